@@ -1,0 +1,49 @@
+"""Validation for the sections of `Config`, driven by the types of their fields.
+
+A `float` field is a duration in seconds and an `int` field is a count. Both must be above zero
+unless the field was declared with `bounded`.
+"""
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+from .errors import ConfigError
+
+_Number = TypeVar("_Number", int, float)
+
+
+def bounded(default: _Number, low: float, high: float = math.inf) -> _Number:
+    """A field with its own inclusive range."""
+    field: Any = dataclasses.field(default=default, metadata={"range": (low, high)})
+    return field  # type: ignore[no-any-return]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Section:
+    """A frozen group of settings that checks itself."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if problem := _problem(field, value):
+                raise ConfigError(f"{field.name} must be {problem}, not {value!r}")
+
+
+def _problem(field: dataclasses.Field[Any], value: object) -> str | None:
+    kind = field.type
+    if kind is bool:
+        return None if isinstance(value, bool) else "true or false"
+    if isinstance(kind, type) and issubclass(kind, Section):
+        return None if isinstance(value, kind) else f"a {kind.__name__}"
+    if kind not in (int, float):
+        return None
+    noun = "a whole number" if kind is int else "a number"
+    if isinstance(value, bool) or not isinstance(value, int if kind is int else (int, float)):
+        return noun
+    if "range" not in field.metadata:
+        return None if 0 < value < math.inf else f"{noun} above 0"
+    low, high = field.metadata["range"]
+    if low <= value <= high and math.isfinite(value):
+        return None
+    return f"{noun} of {low:g} or more" if high == math.inf else f"{noun} from {low:g} to {high:g}"

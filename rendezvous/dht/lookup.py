@@ -1,0 +1,204 @@
+"""The iterative walk towards a target.
+
+The window is the closest candidates, up to the K-th that has a valid id (BEP 42) and has not let
+us down. The walk keeps a few queries in flight inside the window, and ends when all of the window
+has answered. A node that takes longer than usual drops out of the window, so that nothing waits
+on it; if its answer comes after all, it still counts.
+"""
+
+import bisect
+import enum
+import functools
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import trio
+
+from ..errors import ProtocolError
+from ..peers import Address, reach
+from ..tasks import Bell
+from . import krpc, node_id
+from .krpc import Contact, Fields
+from .rpc import Rpc
+from .table import K
+
+_PARALLEL = 4
+_MAX_CANDIDATES = 256
+_MAX_QUERIES = 128
+_MAX_WINDOW = 3 * K
+_SPARSE_PATIENCE = 3
+"""With fewer than K answers each node matters, so slow ones get this many times as long."""
+
+
+class Holder(NamedTuple):
+    """A node near the target, and the token with which it will take a put."""
+
+    contact: Contact
+    token: bytes
+
+
+class _State(enum.Enum):
+    NEW = enum.auto()
+    ASKED = enum.auto()
+    ANSWERED = enum.auto()
+    FAILED = enum.auto()
+
+
+@dataclass(slots=True)
+class _Candidate:
+    distance: int
+    contact: Contact
+    valid: bool
+    state: _State = _State.NEW
+    asked_at: float = 0.0
+    token: bytes | None = None
+
+
+class Lookup:
+    def __init__(
+        self,
+        rpc: Rpc,
+        method: bytes,
+        target: bytes,
+        *,
+        deadline: float,
+        on_answer: Callable[[Fields], None] | None = None,
+        follow: bool = True,
+    ) -> None:
+        """With `follow` off, only the contacts given to `add` are asked."""
+        self.answers = 0
+        self._rpc = rpc
+        self._method = method
+        self._arguments = {b"info_hash" if method == b"get_peers" else b"target": target}
+        self._goal = int.from_bytes(target)
+        self._deadline = deadline
+        self._on_answer = on_answer
+        self._follow = follow
+        self._candidates: list[_Candidate] = []
+        self._known: set[Address] = set()
+        self._queries = 0
+        self._ended = False
+        self._progress = Bell()
+
+    def add(self, contacts: Iterable[Contact]) -> None:
+        for contact in contacts:
+            if contact.address in self._known or contact.id == self._rpc.own_id:
+                continue
+            self._known.add(contact.address)
+            valid = node_id.is_valid(contact.id, contact.address.host)
+            self._insert(_Candidate(int.from_bytes(contact.id) ^ self._goal, contact, valid))
+        del self._candidates[_MAX_CANDIDATES:]
+
+    def holders(self) -> list[Holder]:
+        """The K closest nodes that gave a token, those with valid ids first."""
+        ranked = sorted(self._candidates, key=lambda candidate: not candidate.valid)
+        return [Holder(c.contact, c.token) for c in ranked if c.token is not None][:K]
+
+    async def step(self) -> bool:
+        """Send what is due and wait for news. False once the walk has ended."""
+        now = trio.current_time()
+        wake_at = self._advance(now) if now < self._deadline and not self._ended else math.inf
+        if wake_at == math.inf:
+            self._ended = True
+            await trio.lowlevel.checkpoint()
+            return False
+        await self._progress.wait(min(wake_at, self._deadline))
+        return True
+
+    async def finish(self) -> None:
+        while await self.step():
+            pass
+
+    def _advance(self, now: float) -> float:
+        """Ask whom we should, and return when to look again: never, if the walk is over."""
+        patience = self._rpc.patience
+        wake_at = math.inf
+        last_slow = -math.inf
+        unasked: list[_Candidate] = []
+        window = valid = waiting = 0
+        for candidate in self._candidates:
+            if candidate.state is _State.FAILED:
+                continue
+            if candidate.state is _State.NEW:
+                if self._queries + len(unasked) >= _MAX_QUERIES:
+                    continue
+                unasked.append(candidate)
+            elif candidate.state is _State.ASKED:
+                if now >= candidate.asked_at + patience:
+                    last_slow = max(last_slow, candidate.asked_at)
+                    continue
+                waiting += 1
+                wake_at = min(wake_at, candidate.asked_at + patience)
+            window += 1
+            valid += candidate.valid
+            if valid == K or window == _MAX_WINDOW:
+                break
+        # Once the closest node has answered, the window is final: ask the rest of it at once.
+        arrived = self.answers and unasked and self._has_answer_before(unasked[0])
+        room = (K if arrived or not self._follow else _PARALLEL) - waiting
+        for candidate in unasked:
+            if room <= 0:
+                break
+            free_at = self._rpc.free_at(candidate.contact.address, now)
+            if free_at <= now:
+                self._ask(candidate, now)
+                room -= 1
+            wake_at = min(wake_at, free_at if free_at > now else now + patience)
+        if wake_at == math.inf and window < K and (self._follow or not self.answers):
+            grace = _SPARSE_PATIENCE * patience if self.answers else self._rpc.timeout
+            if now < (give_up_at := last_slow + min(grace, self._rpc.timeout)):
+                return give_up_at
+        return wake_at
+
+    def _has_answer_before(self, limit: _Candidate) -> bool:
+        for candidate in self._candidates:
+            if candidate is limit:
+                break
+            if candidate.state is _State.ANSWERED:
+                return True
+        return False
+
+    def _insert(self, candidate: _Candidate) -> None:
+        bisect.insort(self._candidates, candidate, key=lambda other: other.distance)
+
+    def _ask(self, candidate: _Candidate, now: float) -> None:
+        candidate.state, candidate.asked_at = _State.ASKED, now
+        self._queries += 1
+        on_reply = functools.partial(self._take_reply, candidate)
+        self._rpc.query(candidate.contact.address, self._method, self._arguments, on_reply)
+
+    def _take_reply(self, candidate: _Candidate, fields: Fields | None) -> None:
+        if self._ended:
+            return
+        self._progress.ring()
+        if fields is None:
+            candidate.state = _State.FAILED
+            return
+        self.answers += 1
+        if fields[b"id"] == candidate.contact.id:
+            candidate.state = _State.ANSWERED
+            if isinstance(token := fields.get(b"token"), bytes):
+                candidate.token = token
+        else:
+            # It is not where we were told, so it must not pass for one of the closest.
+            candidate.state = _State.FAILED
+            self._rpc.invalid += 1
+        if self._on_answer is not None:
+            self._on_answer(fields)
+        if self._follow:
+            self.add(referrals(self._rpc, fields, candidate.contact.address))
+
+
+def referrals(rpc: Rpc, fields: Fields, referrer: Address) -> list[Contact]:
+    """The nodes named in a reply. A public node may not point us into a private network."""
+    try:
+        named = krpc.read_contacts(fields, rpc.family)
+    except ProtocolError:
+        rpc.invalid += 1
+        return []
+    least = reach(referrer.host)
+    usable = [c for c in named if c.address.port and reach(c.address.host) >= least]
+    rpc.invalid += len(named) - len(usable)
+    return usable

@@ -1,0 +1,53 @@
+"""Every exception of the package. Those that a caller can meet name the cause and the cure."""
+
+
+class RendezvousError(Exception):
+    """The base of all errors that this package raises."""
+
+
+class ConfigError(RendezvousError, ValueError):
+    """A setting or an argument is not acceptable."""
+
+
+class StartupError(RendezvousError):
+    """The machine would not let a node start: a port is taken, or a key file is damaged."""
+
+
+class ClosedError(RendezvousError):
+    """The topic or node was used after its `async with` block ended."""
+
+
+class MessageTooLargeError(RendezvousError, ValueError):
+    """The payload is over the limit. Nothing was sent."""
+
+
+class LaggedError(RendezvousError):
+    """A reader fell so far behind that `count` messages were dropped. It may go on reading."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(
+            f"{count} messages were dropped because they were not read in time; "
+            "read faster, or raise Config.queues.inbox_events"
+        )
+        self.count = count
+
+
+class ProtocolError(RendezvousError):
+    """The peer's fault: it sent what the protocol does not allow. Never reaches a caller."""
+
+
+class LinkError(RendezvousError):
+    """A link could not be made, or has ended. Never reaches a caller."""
+
+
+class ClockSkewError(LinkError):
+    """A peer proved its key, but its clock is `offset` seconds ahead of ours."""
+
+    def __init__(self, offset: float) -> None:
+        side = "ahead of" if offset > 0 else "behind"
+        super().__init__(f"its clock is {abs(offset):.0f} s {side} ours")
+        self.offset = offset
+
+
+class RefusedError(LinkError):
+    """A peer linked with us, but one side did not accept the other's proof of the secret."""

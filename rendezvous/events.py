@@ -1,0 +1,74 @@
+"""What a topic tells its readers."""
+
+import enum
+from dataclasses import dataclass
+
+from .peers import Id
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    """A payload from another member, with its author's signature already checked."""
+
+    payload: bytes
+    author: Id
+    id: Id
+    stamp: int
+    """The author's hybrid logical clock. A reply always has a higher stamp than its cause."""
+    catch_up: bool = False
+
+    @property
+    def timestamp(self) -> float:
+        """The stamp as Unix seconds."""
+        return (self.stamp >> 16) / 1000
+
+
+@dataclass(frozen=True, slots=True)
+class NeighborUp:
+    peer: Id
+
+
+@dataclass(frozen=True, slots=True)
+class NeighborDown:
+    peer: Id
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class JoinFailed:
+    """A peer that we were asked to join could not be joined."""
+
+    peer: Id
+    reason: str
+    refused: bool = False
+    """It was reached, but does not share this topic and secret."""
+    clock_offset: float | None = None
+    """Seconds by which its clock is ahead of ours, when that was the cause."""
+
+
+@dataclass(frozen=True, slots=True)
+class Lagged:
+    """This reader fell behind, and the `count` events before the next one were dropped."""
+
+    count: int
+
+
+class State(enum.StrEnum):
+    SEARCHING = "searching"
+    DHT_UNREACHABLE = "dht_unreachable"
+    NOBODY_HERE = "nobody_here"
+    WRONG_SECRET = "wrong_secret"
+    PEERS_UNREACHABLE = "peers_unreachable"
+    CLOCK_SKEW = "clock_skew"
+    JOINED = "joined"
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """Whether we have a neighbour, and if not, why not."""
+
+    state: State
+    detail: str
+
+
+Event = Message | NeighborUp | NeighborDown | JoinFailed | Lagged | Status

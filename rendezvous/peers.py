@@ -1,0 +1,137 @@
+"""Who a peer is, and where it can be reached."""
+
+import enum
+import functools
+import ipaddress
+import re
+import socket
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+from .errors import ConfigError, ProtocolError
+
+ID_BYTES = 32
+SPKI_BYTES = 32
+MAX_ADDRESSES = 4
+
+_HOST_NAME = re.compile(r"(?=.{1,253}$)([\w-]{1,63}\.)*[\w-]{1,63}\.?")
+
+
+class Id(bytes):
+    """A peer's Ed25519 public key or a message's id: bytes that print as lower-case hex."""
+
+    __slots__ = ()
+
+    def __str__(self) -> str:
+        return self.hex()
+
+    def __repr__(self) -> str:
+        return f"<Id {self.hex()}>"
+
+
+class Address(NamedTuple):
+    """A host and a port. It prints as `host:port`, with an IPv6 host in brackets."""
+
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @classmethod
+    def parse(cls, text: str, *, to_bind: bool = False) -> Self:
+        """Read `host:port`. An address to bind may have no host, or port 0."""
+        host, colon, port = text.strip().rpartition(":")
+        if host.startswith("[") and host.endswith("]"):
+            host = host[1:-1]
+            host_is_valid = ":" in host and is_ip(host)
+        else:
+            host_is_valid = bool(_HOST_NAME.fullmatch(host)) or (to_bind and not host)
+        if not (colon and host_is_valid and re.fullmatch(r"[0-9]{1,5}", port)):
+            raise ConfigError(
+                f"{text!r} is not an address; write HOST:PORT, as in 127.0.0.1:4000 or [::1]:4000"
+            )
+        lowest = 0 if to_bind else 1
+        if not lowest <= int(port) <= 65535:
+            raise ConfigError(f"{text!r} has a bad port; use one from {lowest} to 65535")
+        return cls(str(ipaddress.ip_address(host)) if is_ip(host) else host, int(port))
+
+    @property
+    def family(self) -> socket.AddressFamily:
+        return socket.AF_INET6 if ":" in self.host else socket.AF_INET
+
+    def pack(self) -> bytes:
+        """BitTorrent's compact form, 6 or 18 bytes. The host must be an IP address."""
+        return socket.inet_pton(self.family, self.host) + self.port.to_bytes(2)
+
+    @classmethod
+    def unpack(cls, packed: object) -> Self:
+        if not isinstance(packed, bytes) or len(packed) not in (6, 18):
+            raise ProtocolError("a packed address must be 6 or 18 bytes")
+        family = socket.AF_INET if len(packed) == 6 else socket.AF_INET6
+        return cls(socket.inet_ntop(family, packed[:-2]), int.from_bytes(packed[-2:]))
+
+
+class Reach(enum.IntEnum):
+    """From how far away an IP address means the same host."""
+
+    NOWHERE = 0
+    MACHINE = 1
+    SITE = 2
+    WORLD = 3
+
+
+def is_ip(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return "%" not in host
+
+
+@functools.lru_cache(maxsize=8192)
+def reach(host: str) -> Reach:
+    ip = ipaddress.ip_address(host)
+    if ip.is_loopback:
+        return Reach.MACHINE
+    if ip.is_unspecified or ip.is_multicast or ip.is_reserved:
+        return Reach.NOWHERE
+    return Reach.WORLD if ip.is_global else Reach.SITE
+
+
+@dataclass(frozen=True, slots=True)
+class Peer:
+    """A peer's key, with whatever is known of how to reach it."""
+
+    id: bytes
+    addrs: tuple[Address, ...] = ()
+    spki: bytes | None = None
+    """The SHA-256 of the SubjectPublicKeyInfo of its TLS certificate."""
+    payload: bytes = b""
+    """The application's own bytes from this peer's record."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """Read `ID@HOST:PORT`."""
+        key, at, address = text.strip().partition("@")
+        if not at or not re.fullmatch(r"[0-9a-fA-F]{64}", key):
+            raise ConfigError(
+                f"{text!r} is not a peer; write ID@HOST:PORT, where ID is its 64 hex digits"
+            )
+        return cls(Id.fromhex(key), (Address.parse(address),))
+
+    def route(self) -> list[object]:
+        """What a dial needs, as a CBOR item: the packed IP addresses, then the SPKI or null."""
+        packed = [address.pack() for address in self.addrs if is_ip(address.host)]
+        return [packed[:MAX_ADDRESSES], self.spki]
+
+    @classmethod
+    def from_route(cls, key: bytes, route: object, payload: bytes = b"") -> Self:
+        """The inverse of `route`. Items after the second are left for later versions."""
+        match route:
+            case [list(packed), bytes() | None as spki, *_]:
+                if spki is None or len(spki) == SPKI_BYTES:
+                    addrs = (Address.unpack(item) for item in packed[:MAX_ADDRESSES])
+                    usable = tuple(a for a in addrs if a.port and reach(a.host))
+                    return cls(Id(key), usable, spki, payload)
+        raise ProtocolError("malformed route to a peer")

@@ -1,0 +1,60 @@
+"""Two small patterns over trio that every layer uses."""
+
+import math
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import trio
+
+
+class Bell:
+    """Wakes whoever is waiting now. Waiters check their own condition, in a loop."""
+
+    __slots__ = ("_lot",)
+
+    def __init__(self) -> None:
+        self._lot = trio.lowlevel.ParkingLot()
+
+    def ring(self) -> None:
+        if self._lot:
+            self._lot.unpark_all()
+
+    async def wait(self, deadline: float = math.inf) -> None:
+        """Return at the next ring, or at `deadline` on trio's clock."""
+        if deadline == math.inf:
+            await self._lot.park()
+        else:
+            with trio.move_on_at(deadline):
+                await self._lot.park()
+
+
+@asynccontextmanager
+async def open_background() -> AsyncIterator[trio.Nursery]:
+    """A nursery whose tasks live exactly as long as the block.
+
+    They are shielded from outside cancellation, so that a block which is being cancelled can
+    still use them to say goodbye. A lone exception comes out as itself, not in a group.
+    """
+    scope = trio.CancelScope(shield=True)
+
+    async def host(task_status: trio.TaskStatus[trio.Nursery]) -> None:
+        with scope:
+            async with trio.open_nursery() as nursery:
+                task_status.started(nursery)
+                await trio.sleep_forever()
+
+    try:
+        async with trio.open_nursery() as outer:
+            try:
+                nursery = await outer.start(host)
+                assert isinstance(nursery, trio.Nursery)
+                yield nursery
+            finally:
+                scope.cancel()
+        return
+    except BaseExceptionGroup as group:
+        error: BaseException = group
+        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+            error = error.exceptions[0]
+    # Raised out here so that the group does not become the error's context.
+    raise error
