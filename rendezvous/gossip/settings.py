@@ -1,0 +1,30 @@
+"""The gossip section of `Config`. Defaults are iroh-gossip's unless a reason is given."""
+
+from dataclasses import dataclass
+
+from ..checks import Section, bounded
+
+
+@dataclass(frozen=True, kw_only=True)
+class GossipConfig(Section):
+    active_view_size: int = bounded(5, 2, 64)
+    passive_view_size: int = bounded(30, 1, 1024)
+    active_walk_length: int = bounded(6, 0, 64)
+    passive_walk_length: int = bounded(3, 0, 64)
+    shuffle_walk_length: int = bounded(6, 0, 64)
+    shuffle_active_count: int = bounded(3, 0, 8)
+    shuffle_passive_count: int = bounded(4, 0, 7)
+    shuffle_interval: float = 60.0
+    neighbor_request_timeout: float = 0.5
+    """When the next passive peer is asked. The first one may still answer."""
+
+    graft_timeout: float = 0.08
+    """The least wait for an announced message. It grows with the delays seen on the tree."""
+    graft_retry_timeout: float = 0.04
+    max_graft_timeout: float = 3.0
+    dispatch_delay: float = 0.25
+    """Only repair waits for it. iroh-gossip's 5 ms costs three more frames for each message."""
+    optimization_threshold: int = 7
+    cache_retention: float = 30.0
+    cache_bytes: int = 32 << 20
+    max_seen: int = 1 << 18

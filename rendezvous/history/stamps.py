@@ -1,0 +1,43 @@
+"""The hybrid logical clock (Kulkarni et al., 2014), and the message id that rests on it.
+
+A stamp is 64 bits: 48 of Unix milliseconds, then 16 of counter. A counter that overflows
+carries into the milliseconds, so stamps only ever grow.
+"""
+
+from blake3 import blake3
+
+from ..clock import WallClock
+
+_COUNTER_BITS = 16
+MAX_STAMP = 2**64 - 1
+
+
+def stamp_seconds(stamp: int) -> float:
+    return (stamp >> _COUNTER_BITS) / 1000
+
+
+def message_id(chat: bytes, sender: bytes, stamp: int, payload: bytes) -> bytes:
+    return blake3(b"".join((chat, sender, stamp.to_bytes(8), payload))).digest()
+
+
+class HybridClock:
+    def __init__(self, wall_clock: WallClock, tolerance: float) -> None:
+        self._wall_clock = wall_clock
+        self._tolerance = tolerance
+        self._last = 0
+
+    def stamp(self) -> int:
+        """A stamp above every one that this clock has made or accepted."""
+        self._last = max(self._last + 1, int(self._wall_clock() * 1000) << _COUNTER_BITS)
+        return self._last
+
+    def excess(self, stamp: int) -> float:
+        """Seconds until `stamp` stops being too far ahead; zero or less if it is acceptable."""
+        return stamp_seconds(stamp) - self._wall_clock() - self._tolerance
+
+    def accept(self, stamp: int) -> bool:
+        """Move up to a peer's stamp, unless it is too far ahead of the wall clock."""
+        if self.excess(stamp) > 0:
+            return False
+        self._last = max(self._last, stamp)
+        return True

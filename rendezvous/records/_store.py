@@ -1,0 +1,55 @@
+"""The seam through which the actors see the DHT."""
+
+import enum
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import trio
+
+from ._record import Record, RecordContent
+
+
+@dataclass(frozen=True, slots=True)
+class Fetched:
+    """All that one minute holds."""
+
+    records: tuple[Record, ...] = ()
+    unreadable: int = 0
+    """Values that would not open or verify: another secret's, or junk."""
+    reachable: bool = True
+    """False if nothing answered, in which case having no records means nothing."""
+
+
+class Published(enum.Enum):
+    STORED = "stored"
+    """Our record was read back."""
+    FULL = "full"
+    """The minute has all the records that it needs, so we held back."""
+    FAILED = "failed"
+
+
+class RecordStore(Protocol):
+    """One topic's records, by Unix minute. A network fault is a result here, not an exception.
+
+    Both methods also send each record that they come across to `found`, at once, so that a
+    caller can dial without waiting for the end. They do not close it.
+    """
+
+    @property
+    def id(self) -> bytes:
+        """The key that signs our records."""
+
+    async def fetch(self, minute: int, found: trio.abc.SendChannel[Record]) -> Fetched: ...
+
+    async def publish(
+        self,
+        minute: int,
+        describe: Callable[[], Awaitable[RecordContent]],
+        found: trio.abc.SendChannel[Record],
+    ) -> Published:
+        """Leave our record, unless the minute has it or is full.
+
+        `describe` is awaited just before a write: until the DHT has answered, a node does not
+        know its own address.
+        """

@@ -1,0 +1,106 @@
+"""A bounded log that any number of readers follow, each at its own pace."""
+
+import weakref
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Generic, Self, TypeVar
+
+import trio
+
+from ..tasks import Bell
+
+_Item = TypeVar("_Item")
+
+_READER_SECONDS = 0.25
+_READS_PER_YIELD = 128
+
+
+class Feed(Generic[_Item]):
+    def __init__(self, max_items: int, max_bytes: int, lagged: Callable[[int], _Item]) -> None:
+        """`lagged` gets the count that a reader has lost, and returns an item or raises."""
+        self.max_items = max_items
+        self.max_bytes = max_bytes
+        self.lagged = lagged
+        self.entries: deque[tuple[int, _Item]] = deque()
+        """Each item, behind the total size of all before it."""
+        self.end = 0
+        self.total_bytes = 0
+        self.resume_at = 0
+        """A new reader starts at the first item that no reader has taken."""
+        self.closed = False
+        self.grown = Bell()
+        self.caught_up = Bell()
+        self._readers: weakref.WeakSet[Reader[_Item]] = weakref.WeakSet()
+
+    def reader(self) -> "Reader[_Item]":
+        self._readers.add(reader := Reader(self))
+        return reader
+
+    def extend(self, items: Sequence[_Item], size: int = 0) -> None:
+        entries, offset = self.entries, self.total_bytes
+        entries.extend([(offset, item) for item in items])
+        self.end += len(items)
+        self.total_bytes += size
+        while entries and (
+            len(entries) > self.max_items or self.total_bytes - entries[0][0] > self.max_bytes
+        ):
+            entries.popleft()
+        self.grown.ring()
+
+    def close(self) -> None:
+        """Readers finish what is left and stop."""
+        self.closed = True
+        self.grown.ring()
+
+    async def let_readers_catch_up(self) -> None:
+        """Give readers that are falling behind a moment. One that cannot use it is left behind."""
+        slow = [r for r in self._readers if r.keeps_up and r.backlog() > 1 / 4]
+        deadline = trio.current_time() + _READER_SECONDS if slow else 0.0
+        while slow := [reader for reader in slow if reader.backlog() > 0]:
+            if trio.current_time() >= deadline:
+                for reader in slow:
+                    reader.keeps_up = False
+                return
+            await self.caught_up.wait(deadline)
+
+
+class Reader(Generic[_Item]):
+    """An async iterator that may be cancelled, abandoned or resumed at any point."""
+
+    def __init__(self, feed: Feed[_Item]) -> None:
+        self.keeps_up = True
+        self._feed = feed
+        self._position = feed.resume_at
+
+    def backlog(self) -> float:
+        """How far behind it is, as a share of what the feed holds."""
+        feed = self._feed
+        count = feed.end - self._position
+        if not 0 < count <= len(feed.entries):
+            return 1.0 if count else 0.0
+        size = feed.total_bytes - feed.entries[-count][0]
+        return max(count / feed.max_items, size / feed.max_bytes)
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> _Item:
+        feed = self._feed
+        # Yielding at every item would let one batch from a link outrun any reader.
+        if self._position < feed.end and self._position % _READS_PER_YIELD:
+            await trio.lowlevel.checkpoint_if_cancelled()
+        elif self._position < feed.end or feed.closed:
+            await trio.lowlevel.checkpoint()
+        while self._position == feed.end:
+            if feed.closed:
+                raise StopAsyncIteration
+            await feed.grown.wait()
+        behind = feed.end - self._position
+        lost = behind - len(feed.entries)
+        self._position += max(lost, 1)
+        if self._position > feed.resume_at:
+            feed.resume_at = self._position
+        if self._position == feed.end:
+            self.keeps_up = True
+            feed.caught_up.ring()
+        return feed.lagged(lost) if lost > 0 else feed.entries[-behind][1]

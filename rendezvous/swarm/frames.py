@@ -1,0 +1,21 @@
+"""The swarm's frame types. Each side numbers its own topics; such a number is a channel."""
+
+import enum
+
+CHANNEL_BYTES = 4
+HEADER_BYTES = 1 + CHANNEL_BYTES
+
+
+class Frame(enum.IntEnum):
+    ADMIT = 0x10
+    """The sender's channel, and its proof of a topic's secret."""
+    ACCEPT = 0x11
+    """The same in reply."""
+    REFUSE = 0x12
+    """Names the channel of the ADMIT that it answers."""
+    LEAVE = 0x13
+    GOSSIP = 0x20
+    ANNOUNCE = 0x21
+
+    def header(self, channel: int) -> bytes:
+        return bytes([self]) + channel.to_bytes(CHANNEL_BYTES)

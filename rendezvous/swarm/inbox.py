@@ -1,0 +1,103 @@
+"""The receiving end of a topic: checks each envelope, and feeds the readers."""
+
+import hashlib
+import logging
+from collections import deque
+from collections.abc import Sequence
+from typing import NoReturn
+
+import trio
+
+from ..clock import WallClock
+from ..errors import LaggedError, ProtocolError
+from ..events import Event, Lagged, Message
+from ..gossip.messages import Gossip
+from ..history import HybridClock
+from .envelope import Envelope, open_envelope
+from .feed import Feed
+from .settings import QueueConfig
+
+_TRANSIT_SECONDS = 60.0
+_RECENT = 5
+_MAX_CHANGES = 256
+_WARNING_SECONDS = 60.0
+
+_log = logging.getLogger(__name__)
+
+
+def _raise_lagged(count: int) -> NoReturn:
+    raise LaggedError(count)
+
+
+class Inbox:
+    def __init__(
+        self,
+        own_id: bytes,
+        topic_hash: bytes,
+        config: QueueConfig,
+        clock: HybridClock,
+        wall_clock: WallClock,
+        tolerance: float,
+    ) -> None:
+        self.messages = Feed[Message](config.inbox_events, config.inbox_bytes, _raise_lagged)
+        self.events = Feed[Event](config.inbox_events, config.inbox_bytes, Lagged)
+        self.changes = Feed[Event](_MAX_CHANGES, 1, Lagged)
+        """The events without the messages, for the actors."""
+        self.received = 0
+        self.rejected = 0
+        self.acceptance_window = 2 * tolerance + _TRANSIT_SECONDS
+        """For how long one envelope can pass `check`. Its id must be remembered as long."""
+        self._own_id = own_id
+        self._topic_hash = topic_hash
+        self._clock = clock
+        self._wall_clock = wall_clock
+        self._tolerance = tolerance
+        self._recent: deque[Message] = deque(maxlen=_RECENT)
+        self._warn_at = 0.0
+
+    def check(self, sender: bytes, gossip: Gossip) -> Envelope | None:
+        """The envelope, if it may be delivered and passed on."""
+        try:
+            envelope = open_envelope(self._topic_hash, gossip.content)
+            if envelope.neighbors_only != (gossip.round is None):
+                raise ProtocolError("it was signed for another scope")
+            if envelope.neighbors_only and envelope.author != sender:
+                raise ProtocolError("a message for neighbours was relayed")
+            age = self._wall_clock() - envelope.sent_ms / 1000
+            if not -self._tolerance <= age <= self._tolerance + _TRANSIT_SECONDS:
+                raise ProtocolError(f"its time is {abs(age):.0f} s from ours; check both clocks")
+            if not self._clock.accept(max([message.stamp for message in envelope.messages])):
+                raise ProtocolError("its stamp is too far ahead; check both clocks")
+        except ProtocolError as error:
+            self.rejected += 1
+            if (now := trio.current_time()) >= self._warn_at:
+                self._warn_at = now + _WARNING_SECONDS
+                _log.warning("refused a message passed on by %s: %s", sender.hex()[:8], error)
+            return None
+        return envelope
+
+    def deliver(self, envelope: Envelope) -> None:
+        if envelope.author == self._own_id:  # From before a restart.
+            return
+        messages = envelope.messages
+        size = sum([len(message.payload) for message in messages])
+        self.received += len(messages)
+        self.messages.extend(messages, size)
+        self.events.extend(messages, size)
+        if not envelope.neighbors_only:
+            self.note_seen(messages)
+
+    def note_seen(self, messages: Sequence[Message]) -> None:
+        self._recent.extend(messages)
+
+    def recent_hashes(self) -> list[bytes]:
+        """As the reference protocol hashes them: the first half of the payload's SHA-512."""
+        return [hashlib.sha512(message.payload).digest()[:32] for message in self._recent]
+
+    def emit(self, event: Event) -> None:
+        self.events.extend((event,))
+        self.changes.extend((event,))
+
+    def close(self) -> None:
+        for feed in (self.messages, self.events, self.changes):
+            feed.close()

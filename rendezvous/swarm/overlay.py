@@ -1,0 +1,312 @@
+"""One topic's place in its swarm: drives HyParView and Plumtree over admitted links.
+
+A frame is handled in the task of the link that brought it, with no queue in between. Every
+method that changes state is synchronous and ends in `_act`, which carries out what the state
+machines ask for.
+"""
+
+import functools
+import logging
+import math
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from random import Random
+from typing import NoReturn
+
+import trio
+
+from .. import cbor
+from ..errors import ClockSkewError, ClosedError, LinkError, ProtocolError, RefusedError
+from ..events import Event, JoinFailed, NeighborDown, NeighborUp
+from ..gossip import codec
+from ..gossip.hyparview import Down, HyParView, Send, Up
+from ..gossip.messages import Gossip, Graft, IHave, Join, Neighbor, PeerInfo, Prune
+from ..gossip.plumtree import Plumtree
+from ..gossip.settings import GossipConfig
+from ..peers import Id, Peer
+from ..tasks import Bell
+from ..transport import Link
+from .announcements import Announcement, Announcements, decode_announcements
+from .envelope import Envelope
+from .frames import HEADER_BYTES, Frame
+from .inbox import Inbox
+from .outbox import Outbox
+from .redial import Redials
+from .sessions import SessionHandler, Sessions
+
+_MAX_JOINS = 64
+_PAUSE_SECONDS = 0.5
+
+_log = logging.getLogger(__name__)
+
+
+@functools.lru_cache(maxsize=256)
+def _to_info(peer: Peer) -> PeerInfo:
+    return PeerInfo(bytes(peer.id), cbor.encode(peer.route()))
+
+
+def _to_peer(id: bytes, data: bytes | None) -> Peer:
+    try:
+        return Peer.from_route(id, cbor.decode(data or b""))
+    except ProtocolError:  # It is hearsay, so its relay is not to blame.
+        return Peer(Id(id))
+
+
+class Overlay:
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        *,
+        local_peer: Callable[[], Peer],
+        open_sessions: Callable[[SessionHandler], Sessions],
+        sign: Callable[[Envelope], bytes],
+        inbox: Inbox,
+        outbox: Outbox,
+        announcements: Announcements,
+        redials: Redials,
+        config: GossipConfig,
+        random: Random,
+    ) -> None:
+        self.local_peer = local_peer
+        self.inbox = inbox
+        self.outbox = outbox
+        self.sessions = open_sessions(self)
+        self.views = HyParView(_to_info(local_peer()), config, random, trio.current_time())
+        self.tree = Plumtree(config, inbox.acceptance_window, inbox.check)
+        self._nursery = nursery
+        self._sign = sign
+        self._announcements = announcements
+        self._redials = redials
+        self._gossip_header = Frame.GOSSIP.header(self.sessions.channel)
+        self._dialling: set[Peer] = set()
+        self._joining: set[bytes] = set()
+        self._confirmed = 0
+        self._closed = False
+        self._joined = Bell()
+        self._alarm = trio.CancelScope()
+        self._alarm_at = math.inf
+        nursery.start_soon(self._keep_time)
+        nursery.start_soon(self._send_forever)
+
+    # What the actors and the topic see.
+
+    def neighbors(self) -> list[Peer]:
+        return [_to_peer(*entry) for entry in self.views.active.items()]
+
+    def recent_hashes(self) -> list[bytes]:
+        return self.inbox.recent_hashes()
+
+    def events(self) -> AsyncIterator[Event]:
+        return self.inbox.changes.reader()
+
+    async def join_peers(self, peers: Sequence[Peer]) -> None:
+        await trio.lowlevel.checkpoint()
+        self._check_open()
+        for peer in peers:
+            self._start_dial(peer, is_join=True)
+
+    def announce(self, minute: int) -> None:
+        self._spread_announcements([(minute, self.views.me.id)], None)
+
+    def announced(self, minute: int) -> frozenset[bytes]:
+        return self._announcements.of(minute)
+
+    async def wait_joined(self) -> None:
+        await trio.lowlevel.checkpoint()
+        while not self.views.active:
+            self._check_open()
+            await self._joined.wait()
+
+    async def flush(self) -> bool:
+        """Wait until the queue is sent. True if a neighbour then confirms that it read it all."""
+        await self.outbox.wait_taken()
+        sent = self.outbox.sent
+
+        async def confirm(link: Link) -> None:
+            if await link.confirm():
+                self._confirmed = max(self._confirmed, sent)
+
+        async with trio.open_nursery() as nursery:
+            for link in self.neighbor_links():
+                nursery.start_soon(confirm, link)
+        return self._confirmed >= sent
+
+    def neighbor_links(self) -> list[Link]:
+        members = self.sessions.members
+        return [members[peer].link for peer in self.views.active if peer in members]
+
+    def leave(self) -> None:
+        self._closed = True
+        self.outbox.close()
+        self.views.leave()
+        self._act()
+        self.inbox.close()
+        self._joined.ring()
+
+    # What the sessions report.
+
+    def receive(self, peer: bytes, frame: bytes) -> None:
+        if frame[0] == Frame.GOSSIP:
+            message = codec.decode(frame, HEADER_BYTES)
+            if isinstance(message, Gossip | IHave | Prune | Graft):
+                if envelope := self.tree.handle(peer, message, trio.current_time()):
+                    self.inbox.deliver(envelope)
+            else:
+                self.views.me = _to_info(self.local_peer())
+                self.views.handle(peer, message, trio.current_time())
+            self._act()
+        elif frame[0] == Frame.ANNOUNCE:
+            self._spread_announcements(decode_announcements(frame[HEADER_BYTES:]), peer)
+
+    def lost(self, peer: bytes, error: LinkError) -> None:
+        now = trio.current_time()
+        if peer in self.views.active:
+            self._redials.add(_to_peer(peer, self.views.active[peer]), now)
+        if peer in self._joining:
+            self._joining.remove(peer)
+            self._report_failure(peer, error)
+        self.views.lost(peer, str(error), now)
+        self._act()
+
+    def needs(self, peer: bytes) -> bool:
+        return peer in self.views.active
+
+    async def pace(self, peer: bytes) -> None:
+        """Hold `peer` back while we cannot pass its messages on, so that their author waits."""
+        await self.inbox.messages.let_readers_catch_up()
+        await self.inbox.events.let_readers_catch_up()
+        # The pause is bounded: two nodes that waited for each other would wait for ever.
+        for link in self.neighbor_links():
+            if link.congested and link.peer != peer:
+                with trio.move_on_after(_PAUSE_SECONDS):
+                    await link.wait_room()
+
+    # The driver.
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise ClosedError("the topic is closed; use it inside its `async with` block")
+
+    def _start_dial(self, peer: Peer, *, is_join: bool) -> None:
+        known = peer.id == self.views.me.id or peer.id in self.views.active
+        if known or peer in self._dialling:
+            return
+        if len(self._dialling) < _MAX_JOINS:
+            self._dialling.add(peer)
+            self._nursery.start_soon(self._dial, peer, is_join)
+        elif is_join:
+            self._report_failure(peer.id, LinkError("too many joins are under way"))
+
+    async def _dial(self, peer: Peer, is_join: bool) -> None:
+        # The link comes first, so that a dead address does not use up the one real Join.
+        try:
+            await self.sessions.links.connect(peer)
+        except LinkError as error:
+            if is_join:
+                self._report_failure(peer.id, error)
+            return
+        finally:
+            self._dialling.remove(peer)
+        if self._closed or peer.id in self.views.active:
+            return
+        self.views.me = _to_info(self.local_peer())
+        if is_join:
+            self._joining.add(peer.id)
+            self.views.join(_to_info(peer), trio.current_time())
+        else:
+            self.views.invite(_to_info(peer), trio.current_time())
+        self._act()
+
+    def _report_failure(self, peer: bytes, error: LinkError) -> None:
+        offset = error.offset if isinstance(error, ClockSkewError) else None
+        self.inbox.emit(JoinFailed(Id(peer), str(error), isinstance(error, RefusedError), offset))
+
+    async def _keep_time(self) -> NoReturn:
+        while True:
+            self._alarm_at = self._deadline()
+            with trio.CancelScope(deadline=self._alarm_at) as self._alarm:
+                await trio.sleep_forever()
+            now = trio.current_time()
+            if now >= self.views.deadline:
+                self.views.me = _to_info(self.local_peer())
+                self.views.tick(now)
+            self.tree.tick(now)
+            for peer in self._redials.take_due(now):
+                self._start_dial(peer, is_join=False)
+            self._act()
+
+    def _deadline(self) -> float:
+        return min(self.views.deadline, self.tree.deadline, self._redials.deadline)
+
+    async def _send_forever(self) -> NoReturn:
+        warned = False
+        while True:
+            if not self.outbox:
+                await self.outbox.filled.wait()
+            elif not self.views.active:
+                await self._joined.wait()
+            elif busy := next((link for link in self.neighbor_links() if link.congested), None):
+                await busy.wait_room()
+            elif (early := self.outbox.too_early_by()) > 0:
+                if not warned:
+                    _log.warning("the clock stepped back, so messages must wait %.0f s", early)
+                warned = True
+                await trio.sleep(min(early + 0.001, 1))
+            else:
+                warned = False
+                self._broadcast(self.outbox.take())
+
+    def _broadcast(self, envelope: Envelope) -> None:
+        if envelope.neighbors_only:
+            self.tree.broadcast_neighbors(self._sign(envelope))
+        else:
+            self.inbox.note_seen(envelope.messages)
+            self.tree.broadcast(self._sign(envelope), trio.current_time())
+        self._act()
+
+    def _spread_announcements(self, heard: Iterable[Announcement], sender: bytes | None) -> None:
+        if new := self._announcements.add(heard):
+            self._send_announcements(new, [peer for peer in self.views.active if peer != sender])
+
+    def _send_announcements(self, entries: list[Announcement], peers: list[bytes]) -> None:
+        frame = Frame.ANNOUNCE.header(self.sessions.channel) + cbor.encode(entries)
+        for peer in peers:
+            self.sessions.send(peer, frame)
+
+    def _act(self) -> None:
+        if self.views.output:
+            self._act_on_membership()
+        if sends := self.tree.sends:
+            for peers, message in sends:
+                frame = self._gossip_header + codec.encode(message)
+                for peer in peers:
+                    self.sessions.send(peer, frame)
+            sends.clear()
+        if (deadline := self._deadline()) < self._alarm_at:
+            self._alarm.deadline = self._alarm_at = deadline
+
+    def _act_on_membership(self) -> None:
+        output, self.views.output = self.views.output, []
+        # Sends go first: a peer heeds us only once our Neighbor has reached it.
+        for effect in output:
+            if isinstance(effect, Send):
+                frame = self._gossip_header + codec.encode(effect.message)
+                if effect.peer.id in self.sessions.members:
+                    self.sessions.send(effect.peer.id, frame)
+                elif not self._closed:
+                    harmless = isinstance(effect.message, Join | Neighbor)
+                    self.sessions.open_and_send(_to_peer(*effect.peer), frame, harmless=harmless)
+        for effect in output:
+            if isinstance(effect, Up):
+                self._on_up(effect.peer)
+            elif isinstance(effect, Down):
+                self.tree.neighbor_down(effect.peer)
+                self.inbox.emit(NeighborDown(Id(effect.peer), effect.reason))
+
+    def _on_up(self, peer: bytes) -> None:
+        self._joining.discard(peer)
+        self._redials.discard(peer)
+        self.tree.neighbor_up(peer, self.sessions.members[peer].listening_since)
+        if known := self._announcements.all():
+            self._send_announcements(known, [peer])
+        self.inbox.emit(NeighborUp(Id(peer)))
+        self._joined.ring()

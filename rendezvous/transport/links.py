@@ -1,0 +1,220 @@
+"""A node's links: dialling, accepting, and keeping to one for each peer.
+
+A dialler that gains a link to the peer while it dials never sends its Proof. So a second link
+appears in only two ways. If both sides committed to their own dial before seeing the other's,
+both keep the one dialled by the lower key. Otherwise the peer has restarted or given the old
+link up, and the new one replaces it.
+"""
+
+import functools
+import logging
+from dataclasses import dataclass, field
+from typing import NoReturn, Protocol
+
+import trio
+
+from ..errors import ClockSkewError, LinkError
+from ..peers import Address, Peer
+from ..tasks import Bell
+from .handshake import Handshake, Session
+from .link import BEATS_TO_DEATH, Link
+from .settings import LinkConfig
+from .wire import Transport, Wire
+
+_STAGGER_SECONDS = 0.1
+_IDLE_BEATS = 4
+_MAX_DIALS = 256
+
+_log = logging.getLogger(__name__)
+
+
+class LinkHandler(Protocol):
+    def receive(self, link: Link, frame: bytes) -> None:
+        """Raise ProtocolError to end the link."""
+
+    def closed(self, link: Link) -> None: ...
+
+    def needs(self, link: Link) -> bool:
+        """Whether to keep a link that has gone quiet."""
+
+    async def pace(self, link: Link) -> None:
+        """Wait, briefly, if what the link brings cannot be passed on."""
+
+
+@dataclass
+class _Dial:
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    done: trio.Event = field(default_factory=trio.Event)
+    errors: list[LinkError] = field(default_factory=list)
+
+
+class Links:
+    def __init__(
+        self,
+        nursery: trio.Nursery,
+        own_id: bytes,
+        transport: Transport,
+        handshake: Handshake,
+        config: LinkConfig,
+        handler: LinkHandler,
+    ) -> None:
+        self.refused = 0
+        """Inbound connections that did not finish the handshake."""
+        self._nursery = nursery
+        self._own_id = own_id
+        self._transport = transport
+        self._handshake = handshake
+        self._config = config
+        self._handler = handler
+        self._links: dict[bytes, Link] = {}
+        self._dials: dict[Peer, _Dial] = {}
+        self._greetings: dict[trio.CancelScope, None] = {}
+        self._running = 0
+        self._ended = Bell()
+        self._closing = False
+        nursery.start_soon(self._accept_forever)
+        nursery.start_soon(self._beat_forever)
+
+    def __len__(self) -> int:
+        return len(self._links)
+
+    async def connect(self, peer: Peer) -> Link:
+        """The link to `peer`, made now if there is none. LinkError if it cannot be."""
+        if (link := self._links.get(peer.id)) is not None:
+            return link
+        if not peer.addrs:
+            raise LinkError("no address is known for it")
+        if (dial := self._dials.get(peer)) is None:
+            if len(self._dials) >= _MAX_DIALS or len(self._links) >= self._config.max_links:
+                raise LinkError("we have too many links")
+            dial = self._dials[peer] = _Dial()
+            self._nursery.start_soon(self._dial, peer, dial)
+        await dial.done.wait()
+        if (link := self._links.get(peer.id)) is not None:
+            return link
+        for error in dial.errors:
+            if isinstance(error, ClockSkewError):
+                raise ClockSkewError(error.offset)
+        raise LinkError("; ".join(map(str, dial.errors)) or "the link closed at once")
+
+    async def aclose(self) -> None:
+        """Say goodbye on every link, and wait a moment for the peers to hang up."""
+        self._closing = True
+        for link in list(self._links.values()):
+            link.close("we left", goodbye=True)
+        while self._running:
+            await self._ended.wait()
+
+    async def _dial(self, peer: Peer, dial: _Dial) -> None:
+        try:
+            with dial.scope:
+                async with trio.open_nursery() as nursery:
+                    for address in peer.addrs:
+                        failed = trio.Event()
+                        nursery.start_soon(self._dial_address, peer, address, dial, failed)
+                        if address != peer.addrs[-1]:
+                            with trio.move_on_after(_STAGGER_SECONDS):
+                                await failed.wait()
+        finally:
+            del self._dials[peer]
+            dial.done.set()
+
+    async def _dial_address(
+        self, peer: Peer, address: Address, dial: _Dial, failed: trio.Event
+    ) -> None:
+        wire: Wire | None = None
+        try:
+            with trio.fail_after(self._config.connect_timeout):
+                wire = await self._transport.connect(address)
+            with trio.fail_after(self._config.handshake_timeout):
+                await wire.secure(peer.spki)
+                session, proof = await self._handshake.dial(wire, peer.id)
+            if peer.id not in self._links:
+                wire.send(proof)
+                self._establish(wire, session)
+                wire = None
+        except ClockSkewError as error:
+            dial.errors.append(error)
+        except (LinkError, trio.TooSlowError) as error:
+            dial.errors.append(LinkError(f"{address}: {str(error) or 'no answer'}"))
+        finally:
+            failed.set()
+            if wire is not None:
+                wire.close()
+
+    async def _accept_forever(self) -> NoReturn:
+        while True:
+            wire = await self._transport.accept()
+            if len(self._greetings) >= self._config.max_handshakes:
+                oldest = next(iter(self._greetings))
+                del self._greetings[oldest]
+                oldest.cancel()
+            scope = trio.move_on_after(self._config.handshake_timeout)
+            self._greetings[scope] = None
+            self._nursery.start_soon(self._greet, wire, scope)
+
+    async def _greet(self, wire: Wire, scope: trio.CancelScope) -> None:
+        session = None
+        try:
+            with scope:
+                await wire.secure()
+                session = await self._handshake.accept(wire)
+        except LinkError as error:
+            _log.debug("refused a connection from %s: %s", wire.remote, error)
+        finally:
+            self._greetings.pop(scope, None)
+            if session is not None and self._takes_over(session):
+                self._establish(wire, session)
+            else:
+                self.refused += session is None
+                wire.close()
+
+    def _takes_over(self, inbound: Session) -> bool:
+        old = self._links.get(inbound.peer)
+        if old is None:
+            return len(self._links) < self._config.max_links
+        # Had the peer spoken on our link before we answered, it would have known of that link.
+        crossed = (
+            old.session.dialled
+            and old.session.instance == inbound.instance
+            and old.first_heard_at >= inbound.answered_at
+        )
+        if crossed and self._own_id < inbound.peer:
+            return False
+        restarted = old.session.instance != inbound.instance
+        old.close("it restarted" if restarted else "a new link replaced the old")
+        return True
+
+    def _establish(self, wire: Wire, session: Session) -> None:
+        link = Link(wire, session, self._config, self._handler.receive, self._forget)
+        self._links[link.peer] = link
+        self._running += 1
+        self._nursery.start_soon(self._run, link)
+        for peer, dial in self._dials.items():
+            if peer.id == link.peer:
+                dial.scope.cancel()
+        if self._closing:
+            link.close("we left")
+
+    async def _run(self, link: Link) -> None:
+        try:
+            await link.run(functools.partial(self._handler.pace, link))
+        finally:
+            self._running -= 1
+            self._ended.ring()
+
+    def _forget(self, link: Link) -> None:
+        del self._links[link.peer]
+        _log.debug("link to %s ended: %s", link.peer.hex()[:8], link.close_reason)
+        self._handler.closed(link)
+
+    async def _beat_forever(self) -> NoReturn:
+        while True:
+            await trio.sleep(self._config.dead_after / BEATS_TO_DEATH)
+            for link in list(self._links.values()):
+                link.beat()
+                if link.idle_beats >= _IDLE_BEATS and link.close_reason is None:
+                    if self._handler.needs(link):
+                        link.idle_beats = 0
+                    else:
+                        link.close("the link was idle", goodbye=True)

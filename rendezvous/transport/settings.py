@@ -1,0 +1,20 @@
+"""The links section of `Config`."""
+
+from dataclasses import dataclass
+
+from ..checks import Section, bounded
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinkConfig(Section):
+    connect_timeout: float = 5.0
+    handshake_timeout: float = 10.0
+    dead_after: float = 9.0
+    """A link that brings nothing, or takes nothing, is dropped within this time."""
+    max_links: int = 512
+    max_handshakes: int = 128
+    """Inbound ones under way. One more pushes out the oldest."""
+    max_backlog_bytes: int = bounded(32 << 20, 4 << 20)
+    """A peer with more than this waiting for it is dropped."""
+    redial_for: float = bounded(1800.0, 0)
+    """How long a neighbour that vanished without a goodbye is tried again."""
