@@ -1,0 +1,63 @@
+"""Programs that share a topic name and a secret find each other, and stay one gossip swarm.
+
+The public names are those listed here, and those of `rendezvous.actors`, `rendezvous.records`
+and `rendezvous.testing`. Everything else may change.
+"""
+
+from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
+from .config import Config
+from .dht import DhtConfig
+from .discovery import open_record_store
+from .errors import (
+    ClosedError,
+    ConfigError,
+    LaggedError,
+    MessageTooLargeError,
+    RendezvousError,
+    StartupError,
+)
+from .events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, State, Status
+from .gossip.settings import GossipConfig
+from .node import Node, open_node, open_topic
+from .peers import Address, Id, Peer
+from .swarm import MAX_MESSAGE_BYTES, QueueConfig
+from .topic import Topic, TopicStatistics
+from .transport import LinkConfig
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MAX_MESSAGE_BYTES",
+    "Address",
+    "BootstrapConfig",
+    "BubbleMergeConfig",
+    "ClosedError",
+    "Config",
+    "ConfigError",
+    "DhtConfig",
+    "Event",
+    "GossipConfig",
+    "Id",
+    "JoinFailed",
+    "Lagged",
+    "LaggedError",
+    "LinkConfig",
+    "Message",
+    "MessageTooLargeError",
+    "NeighborDown",
+    "NeighborUp",
+    "Node",
+    "OverlapMergeConfig",
+    "Peer",
+    "PublisherConfig",
+    "QueueConfig",
+    "RendezvousError",
+    "StartupError",
+    "State",
+    "Status",
+    "Topic",
+    "TopicStatistics",
+    "open_node",
+    "open_record_store",
+    "open_topic",
+]

@@ -1,0 +1,211 @@
+"""Bootstrap: finds the first neighbour, and starts again whenever the last one goes.
+
+Polling, publishing and dialling run side by side, so the first record is dialled while the
+lookups that would bring the others are still under way.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import trio
+
+from ..events import JoinFailed, State, Status
+from ..peers import Peer
+from ..records import Fetched, Published, Record
+from ..tasks import Bell
+from ._channels import Actor, Channels
+from ._diagnosis import diagnose
+from ._settings import BootstrapConfig
+from ._swarm import Change
+
+_MAX_CANDIDATES = 128
+_CANDIDATE_SECONDS = 90.0
+_RECENT_MINUTES = 2
+_EAGER_SECONDS = 20.0
+"""A search polls at full speed for this long, and then slows in step with its age."""
+_PAST_MINUTE_SECONDS = 15.0
+_PROBE_SECONDS = 2.0
+_SLOW_PROBE_SECONDS = 60.0
+_LIKELY_OFFSETS = (-2, 1, 2, -10, -11, 10, 9, -5, 5, -3, 3, -60, 60, -30, 30)
+_PROBE_OFFSETS = (
+    *_LIKELY_OFFSETS,
+    *(n for n in range(-20, 21) if n not in (*_LIKELY_OFFSETS, -1, 0)),
+    *(-120, 120),
+)
+
+
+async def bootstrap(
+    channels: Channels, config: BootstrapConfig | None = None, peers: Sequence[Peer] = ()
+) -> None:
+    """`peers` are dialled along with whatever the records name."""
+    actor, config = Actor(channels), config or BootstrapConfig()
+    older_first = config.check_older_records_first_on_startup
+    with await actor.swarm.watch() as changes:
+        while True:
+            if not (await actor.look()).neighbors:
+                await _Search(actor, config, peers, older_first).run(changes)
+                older_first = False
+            actor.report(Status(State.JOINED, "connected to the swarm"))
+            while (await actor.look()).neighbors:
+                await changes.receive()
+
+
+@dataclass(slots=True)
+class _Candidate:
+    rank: tuple[float, bool]
+    """Lowest first: the newest records, and their publishers before the peers that they name."""
+    expires_at: float
+    is_recent: bool
+    tries: int = 0
+    due_at: float = -math.inf
+    failure: JoinFailed | None = None
+
+
+class _Search:
+    def __init__(
+        self, actor: Actor, config: BootstrapConfig, given: Sequence[Peer], older_first: bool
+    ) -> None:
+        self._actor = actor
+        self._config = config
+        self._given = {peer.id for peer in given}
+        self._older_first = older_first
+        self._candidates = {peer: _Candidate((-math.inf, False), math.inf, True) for peer in given}
+        self._fetches: list[Fetched] = []
+        self._status: Status | None = None
+        self._started_at = trio.current_time()
+        self._own_id = b""
+        self._named = Bell()
+        self._polled = trio.Event()
+
+    async def run(self, changes: trio.MemoryReceiveChannel[Change]) -> None:
+        """Return once there is a neighbour."""
+        self._own_id = (await self._actor.look()).me.id
+        self._report()
+        with await self._actor.records.watch() as found:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._collect, found)
+                for task in (self._poll, self._publish, self._dial):
+                    nursery.start_soon(task)
+                if self._config.probe_clock:
+                    nursery.start_soon(self._probe)
+                while not (await self._actor.look()).neighbors:
+                    if isinstance(change := await changes.receive(), JoinFailed):
+                        self._note_failure(change)
+                nursery.cancel_scope.cancel()
+
+    async def _collect(self, found: trio.MemoryReceiveChannel[Record]) -> None:
+        async for record in found:
+            self._consider(record)
+
+    def _consider(self, record: Record) -> None:
+        expires_at = trio.current_time() + _CANDIDATE_SECONDS
+        distance = abs(record.minute - self._actor.minute())
+        for index, peer in enumerate((record.content.publisher, *record.content.peers)):
+            if (known := self._candidates.get(peer)) is not None:
+                known.expires_at = max(known.expires_at, expires_at)
+            elif peer.id != self._own_id and len(self._candidates) < _MAX_CANDIDATES:
+                is_recent = distance <= _RECENT_MINUTES
+                self._candidates[peer] = _Candidate((distance, index > 0), expires_at, is_recent)
+                self._named.ring()
+        self._report()
+
+    def _note_failure(self, failure: JoinFailed) -> None:
+        for peer, candidate in self._candidates.items():
+            if peer.id == failure.peer:
+                candidate.failure = failure
+        self._report()
+
+    async def _poll(self) -> NoReturn:
+        config, back = self._config, int(self._older_first)
+        while True:
+            minute, fetches = self._actor.minute() - back, list[Fetched]()
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._fetch, minute, 0.0, fetches)
+                # A past minute stops changing once the puts that began in it have landed.
+                settled = self._actor.wall_clock() % 60 > _PAST_MINUTE_SECONDS and self._fetches
+                max_age = _PAST_MINUTE_SECONDS if settled else 0.0
+                nursery.start_soon(self._fetch, minute - 1, max_age, fetches)
+            self._fetches = fetches
+            self._polled.set()
+            self._report()
+            if not back:
+                found = bool(self._candidates)
+                interval = (
+                    config.discovery_poll_interval if found else config.no_peers_retry_interval
+                )
+                await trio.sleep(self._slowed(interval))
+            back = 0
+
+    async def _fetch(self, minute: int, max_age: float, results: list[Fetched]) -> None:
+        results.append(fetched := await self._actor.records.fetch(max(minute, 0), max_age))
+        for record in fetched.records:
+            self._consider(record)
+
+    def _slowed(self, interval: float) -> float:
+        age = trio.current_time() - self._started_at
+        slowed = min(interval * age / _EAGER_SECONDS, self._config.max_poll_interval)
+        return max(interval, slowed) * self._actor.random.uniform(0.9, 1.1)
+
+    async def _publish(self) -> NoReturn:
+        if not self._config.publish_record_on_startup:
+            await self._polled.wait()
+            if self._candidates:
+                await trio.sleep(self._config.discovery_poll_interval)
+        minute_done = None
+        while True:
+            minute = self._actor.minute()
+            if (
+                minute != minute_done
+                and await self._actor.records.publish(minute) is not Published.FAILED
+            ):
+                minute_done = minute
+            await trio.sleep(self._slowed(self._config.no_peers_retry_interval))
+
+    async def _dial(self) -> NoReturn:
+        config, in_a_row = self._config, 0
+        while True:
+            now = trio.current_time()
+            candidates = {p: c for p, c in self._candidates.items() if c.expires_at > now}
+            self._candidates = candidates
+            if not (due := [peer for peer in candidates if candidates[peer].due_at <= now]):
+                in_a_row = 0
+                await self._named.wait(
+                    min((c.due_at for c in candidates.values()), default=math.inf)
+                )
+                continue
+            peer = min(due, key=lambda peer: (candidates[peer].tries, candidates[peer].rank))
+            candidate = candidates[peer]
+            backoff = config.discovery_poll_interval * 2 ** min(candidate.tries, 16)
+            candidate.due_at = now + min(backoff, config.max_poll_interval)
+            candidate.tries += 1
+            await self._actor.swarm.join([peer])
+            await trio.sleep(config.per_peer_join_settle_time)
+            in_a_row += 1
+            if in_a_row % config.max_join_peer_count == 0:
+                await trio.sleep(config.join_confirmation_wait_time)
+
+    async def _probe(self) -> None:
+        """A peer whose clock is far from ours writes other minutes. Its handshake then says so."""
+        await self._polled.wait()
+        for count, offset in enumerate(itertools.cycle(_PROBE_OFFSETS)):
+            await trio.sleep(_PROBE_SECONDS if count < len(_PROBE_OFFSETS) else _SLOW_PROBE_SECONDS)
+            if any(fetch.reachable for fetch in self._fetches):
+                await self._fetch(self._actor.minute() + offset, 0.0, [])
+
+    def _report(self) -> None:
+        # A peer from an old record has most likely just left, which is no news.
+        candidates = self._candidates.values()
+        failures = {
+            c.failure.peer: c.failure
+            for c in candidates
+            if c.failure and (c.is_recent or c.failure.clock_offset is not None)
+        }
+        dialling = sum(c.is_recent and c.failure is None for c in candidates)
+        now = self._actor.wall_clock()
+        status = diagnose(now, self._fetches, failures.values(), self._given, dialling)
+        if status != self._status:
+            self._status = status
+            self._actor.report(status)

@@ -1,0 +1,55 @@
+"""Why a search has not found a neighbour yet, in words that name the cure."""
+
+from collections.abc import Collection, Sequence
+
+from ..events import JoinFailed, State, Status
+from ..records import Fetched
+
+_EARLIEST_PLAUSIBLE_TIME = 1_735_689_600
+"""The start of 2025. A machine with no clock battery wakes up long before it."""
+_SET_CLOCK = "set the clock on both machines, for example with NTP"
+
+
+def diagnose(
+    now: float,
+    fetches: Sequence[Fetched],
+    failures: Collection[JoinFailed],
+    given: Collection[bytes],
+    dialling: int,
+) -> Status:
+    """`given` are the peers that the user named; `dialling` counts those not yet failed."""
+    for failure in failures:
+        if failure.clock_offset is not None:
+            detail = f"found peer {failure.peer.hex()[:8]}, but {failure.reason}; {_SET_CLOCK}"
+            return Status(State.CLOCK_SKEW, detail)
+    if now < _EARLIEST_PLAUSIBLE_TIME:
+        return Status(State.CLOCK_SKEW, "this machine's clock is years behind; set it")
+    for failure in failures:
+        if failure.refused and failure.peer in given:
+            return Status(
+                State.WRONG_SECRET,
+                f"peer {failure.peer.hex()[:8]} refused us; check the topic name and the secret",
+            )
+    if dialling:
+        return Status(State.SEARCHING, "found peers, and dialling them")
+    if failures:
+        failure = next(iter(failures))
+        return Status(
+            State.PEERS_UNREACHABLE,
+            f"found {len(failures)} peer(s) but could not join any "
+            f"({failure.peer.hex()[:8]}: {failure.reason}); they may have left, "
+            "or a firewall or NAT may block their port",
+        )
+    if not fetches:
+        return Status(State.SEARCHING, "looking for records on the DHT")
+    if not any(fetch.reachable for fetch in fetches):
+        return Status(
+            State.DHT_UNREACHABLE,
+            "no DHT node answers; check the routers, the network, and that UDP is allowed",
+        )
+    if any(fetch.unreadable for fetch in fetches):
+        return Status(
+            State.WRONG_SECRET,
+            "this topic has records that our secret cannot open; check the secret",
+        )
+    return Status(State.NOBODY_HERE, "the DHT answers, but nobody else is on this topic yet")

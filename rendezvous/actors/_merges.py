@@ -1,0 +1,151 @@
+"""The two merges, which look in the records for signs of a second swarm and join it.
+
+A record that was announced to us comes from our own swarm, and no rule acts on it. One that
+says it was announced, but not to us, proves a split. The reference's two rules are guesses, and
+are what is left for publishers that do not announce.
+"""
+
+from collections.abc import Iterable
+
+import trio
+
+from ..peers import Peer
+from ..records import Record
+from ..tasks import Bell
+from ._channels import Actor, Channels, Merged
+from ._settings import BubbleMergeConfig, MergeConfig, OverlapMergeConfig
+from ._swarm import SwarmView
+
+_CACHE_SECONDS = 10.0
+_MAX_KEPT = 64
+_MAX_RETRY_SECONDS = 20.0
+
+
+async def bubble_merge(channels: Channels, config: BubbleMergeConfig | None = None) -> None:
+    """With few neighbours we may be in a small bubble: join peers from the records."""
+    config = config or BubbleMergeConfig()
+    if not config.enabled:
+        return
+    actor = Actor(channels)
+    await trio.sleep(config.initial_interval)
+    while True:
+        if 0 < len((await actor.look()).neighbors) < config.min_neighbors:
+            records = await _fetch_recent(actor)
+            view = await actor.look()
+            await _join(actor, "bubble", _foreign(records, view), view, config)
+        await actor.sleep(config.base_interval, config.max_jitter)
+
+
+async def message_overlap_merge(
+    channels: Channels, config: OverlapMergeConfig | None = None
+) -> None:
+    """Join publishers that have not seen what we have: our messages, or our announcements."""
+    config = config or OverlapMergeConfig()
+    if config.enabled:
+        await _OverlapMerge(Actor(channels), config).run()
+
+
+class _OverlapMerge:
+    def __init__(self, actor: Actor, config: OverlapMergeConfig) -> None:
+        self._actor = actor
+        self._config = config
+        self._seen: dict[tuple[int, bytes], Record] = {}
+        self._arrived = Bell()
+
+    async def run(self) -> None:
+        with await self._actor.records.watch() as found:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._compare_messages)
+                nursery.start_soon(self._compare_announcements)
+                async for record in found:
+                    self._keep(record)
+
+    def _keep(self, record: Record) -> None:
+        key = (record.minute, record.content.publisher.id)
+        if key not in self._seen:
+            self._seen[key] = record
+            self._arrived.ring()
+            if len(self._seen) > _MAX_KEPT:
+                del self._seen[next(iter(self._seen))]
+
+    def _fresh(self, view: SwarmView) -> list[Record]:
+        minute = self._actor.minute()
+        return _foreign((r for r in self._seen.values() if abs(r.minute - minute) <= 1), view)
+
+    async def _compare_messages(self) -> None:
+        actor, config = self._actor, self._config
+        await trio.sleep(config.initial_interval)
+        while True:
+            view = await actor.look()
+            if view.neighbors and (view.hashes or view.announced):
+                for record in await _fetch_recent(actor):
+                    self._keep(record)
+                view = await actor.look()
+                apart = [
+                    record
+                    for record in self._fresh(view)
+                    if not (record.content.announced and view.announced)
+                    and view.hashes
+                    and record.content.message_hashes
+                    and set(view.hashes).isdisjoint(record.content.message_hashes)
+                ]
+                await _join(actor, "overlap", apart, view, config)
+            await actor.sleep(config.base_interval, config.max_jitter)
+
+    async def _compare_announcements(self) -> None:
+        actor, grace = self._actor, self._config.announcement_grace
+        wait = grace
+        while True:
+            # Only records that we held before the wait have had their grace.
+            if not (suspects := self._strangers(await actor.look())):
+                wait = grace
+                await self._arrived.wait()
+                continue
+            await actor.sleep(wait, wait)
+            view = await actor.look()
+            proven = [record for record in self._strangers(view) if record in suspects]
+            if proven and view.neighbors:  # With no neighbour, bootstrap is dialling them.
+                await _join(actor, "unannounced", proven, view, self._config)
+                wait = min(2 * wait, max(_MAX_RETRY_SECONDS / 2, grace))
+
+    def _strangers(self, view: SwarmView) -> list[Record]:
+        return [r for r in self._fresh(view) if r.content.announced and view.announced]
+
+
+async def _fetch_recent(actor: Actor) -> list[Record]:
+    """This minute's and the last one's, unless others of our swarm have read them for us."""
+    view, minute = await actor.look(), actor.minute()
+    records: list[Record] = []
+
+    async def fetch(minute: int) -> None:
+        records.extend((await actor.records.fetch(minute, _CACHE_SECONDS)).records)
+
+    if not (actor.is_covered(view, minute) or actor.is_covered(view, minute - 1)):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(fetch, minute)
+            nursery.start_soon(fetch, minute - 1)
+    return records
+
+
+def _foreign(records: Iterable[Record], view: SwarmView) -> list[Record]:
+    """Without those that are known to come from our own swarm."""
+    return [
+        record
+        for record in records
+        if record.content.publisher.id != view.me.id
+        and record.content.publisher.id not in view.announced.get(record.minute, ())
+    ]
+
+
+async def _join(
+    actor: Actor, rule: str, records: list[Record], view: SwarmView, config: MergeConfig
+) -> None:
+    named: dict[bytes, Peer] = {}
+    for record in sorted(records, key=lambda record: -record.minute):
+        for peer in (record.content.publisher, *record.content.peers):
+            if not view.is_known(peer):
+                named.setdefault(peer.id, peer)
+    if named:
+        peers = actor.random.sample(list(named.values()), min(len(named), config.max_join_peers))
+        actor.report(Merged(rule, tuple(peers)))
+        await actor.swarm.join(peers)

@@ -1,0 +1,25 @@
+"""The `rendezvous` command."""
+
+import sys
+from typing import NoReturn
+
+import typer
+
+from ..errors import ConfigError, RendezvousError
+from .commands import app
+from .output import OutputClosedError, note, start_logging
+
+
+def main() -> NoReturn:
+    start_logging()
+    try:
+        status = app(args=sys.argv[1:] or ["--help"], prog_name="rendezvous", standalone_mode=False)
+    except typer.TyperException as error:
+        note(f"error: {error.format_message().rstrip('.')}; see `rendezvous --help`")
+        status = error.exit_code
+    except (RendezvousError, OutputClosedError) as error:
+        note(f"error: {error}")
+        status = 2 if isinstance(error, ConfigError) else 1
+    except (KeyboardInterrupt, typer.Abort):
+        status = 1
+    sys.exit(status or 0)

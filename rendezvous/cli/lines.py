@@ -1,0 +1,53 @@
+"""Standard input as lines of bytes, however it was saved."""
+
+import codecs
+import os
+
+import trio
+
+from ..errors import RendezvousError
+from ..text import marked_encoding
+
+_READ_BYTES = 1 << 16
+
+
+class LineSplitter:
+    """Bytes pass through unchanged, unless a byte-order mark calls for recoding them as UTF-8."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._decoder: codecs.IncrementalDecoder | None = None
+        self._started = False
+        self._partial = b""
+        self._overflowed = False
+
+    def feed(self, data: bytes) -> list[bytes | None]:
+        """The lines that `data` completes, None for one over the limit. Empty data is the end."""
+        at_end = not data
+        if not self._started:
+            self._started = True
+            if encoding := marked_encoding(data):
+                self._decoder = codecs.getincrementaldecoder(encoding)("replace")
+        if self._decoder is not None:
+            data = self._decoder.decode(data, at_end).encode()
+        *whole, self._partial = (self._partial + data).split(b"\n")
+        if at_end and (self._partial or self._overflowed):
+            whole.append(self._partial)
+        lines: list[bytes | None] = []
+        for line in whole:
+            line = line.removesuffix(b"\r")
+            lines.append(None if self._overflowed or len(line) > self._limit else line)
+            self._overflowed = False
+        if len(self._partial) > self._limit + 1:
+            self._partial, self._overflowed = b"", True
+        return lines
+
+
+async def read_stdin() -> bytes:
+    # The descriptor, not sys.stdin: a thread left blocked on that would hang the exit.
+    try:
+        return await trio.to_thread.run_sync(os.read, 0, _READ_BYTES, abandon_on_cancel=True)
+    except OSError as error:
+        raise RendezvousError(
+            f"cannot read stdin ({error.strerror}); use `rendezvous serve` to run without it"
+        ) from None

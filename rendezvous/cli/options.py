@@ -1,0 +1,106 @@
+"""The options that commands share. Flags beat the environment, which beats the file."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from ..config import Config
+from ..errors import ConfigError
+from ..text import decode_file, marked_encoding, read_bounded
+from ..toml import build, read_toml
+
+SECRET_VARIABLE = "RENDEZVOUS_SECRET"
+_FILE_VERSION = 1
+_MAX_SECRET_BYTES = 4096
+
+
+def _option(flag: str, metavar: str, help: str) -> Any:
+    variable = "RENDEZVOUS_" + flag.removeprefix("--").replace("-", "_").upper()
+    return Option(flag, metavar=metavar, help=help, envvar=variable, show_default=False)
+
+
+TopicName = Annotated[str, Argument(metavar="TOPIC", help="The topic's name.", show_default=False)]
+Listen = Annotated[
+    str | None,
+    _option("--listen", "HOST:PORT", "Where to listen. By default, a free port on all interfaces."),
+]
+Advertise = Annotated[
+    list[str] | None,
+    _option("--advertise", "IP:PORT", "An address to give to peers instead of ours. Repeats."),
+]
+Routers = Annotated[
+    list[str] | None,
+    _option("--dht", "HOST:PORT", "A router of a private DHT, instead of the public one. Repeats."),
+]
+Peers = Annotated[
+    list[str] | None, _option("--peer", "ID@HOST:PORT", "A member to dial directly. Repeats.")
+]
+DataDir = Annotated[
+    Path | None, _option("--data-dir", "DIR", "Keeps the identity and DHT contacts between runs.")
+]
+ConfigFile = Annotated[Path | None, _option("--config", "FILE", "A TOML file of settings.")]
+SecretFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help=f"Holds the topic's secret; or set {SECRET_VARIABLE}."),
+]
+Hidden = Annotated[
+    bool, Option("--hidden", help="Leave out the record that the topic's name alone can find.")
+]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
+
+
+@dataclass(frozen=True)
+class Settings:
+    config: Config
+    secret_file: Path | None
+    """The one that the configuration file names."""
+
+    def secret(self, flag: Path | None) -> str | bytes:
+        if flag is None and (text := os.environ.get(SECRET_VARIABLE, "").strip("\r\n")):
+            return text
+        if (path := flag or self.secret_file) is None:
+            raise ConfigError(
+                "no secret given; make one with `rendezvous secret > topic.secret`, then pass "
+                f"--secret-file topic.secret or set {SECRET_VARIABLE}"
+            )
+        return read_secret(path)
+
+
+def load_settings(config_file: Path | None, **flags: object) -> Settings:
+    """`flags` are fields of `Config`; those that were not given are None, False or empty."""
+    settings = _read_file(config_file) if config_file else Settings(Config(), None)
+    given: dict[str, Any] = {name: value for name, value in flags.items() if value}
+    return Settings(dataclasses.replace(settings.config, **given), settings.secret_file)
+
+
+def read_secret(path: Path) -> str | bytes:
+    """Text loses its byte-order mark and line ending. Anything else is taken as raw bytes."""
+    data = read_bounded(path, "secret file", _MAX_SECRET_BYTES)
+    try:
+        return decode_file(data, path).rstrip("\r\n")
+    except ConfigError:
+        if marked_encoding(data):
+            raise
+        return data
+
+
+def _read_file(path: Path) -> Settings:
+    table = read_toml(path, "configuration file")
+    try:
+        if table.pop("version", _FILE_VERSION) != _FILE_VERSION:
+            raise ConfigError(f"version must be {_FILE_VERSION}; is it from a later release?")
+        if "secret" in table:
+            raise ConfigError("a secret does not belong here; name its file with secret_file")
+        for key in ("secret_file", "data_dir"):
+            if key in table:
+                if not isinstance(table[key], str):
+                    raise ConfigError(f"{key} must be a path in quotes")
+                table[key] = path.parent / Path(table[key]).expanduser()
+        secret_file = table.pop("secret_file", None)
+        return Settings(build(Config, table), secret_file)
+    except ConfigError as error:
+        raise ConfigError(f"{path}: {error}") from None

@@ -1,0 +1,139 @@
+"""What the commands print. Results go to stdout, and all else to stderr."""
+
+import base64
+import contextlib
+import json
+import logging
+import os
+import sys
+from collections.abc import AsyncIterator, Iterable
+
+import trio
+
+from ..events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, Status
+from ..tasks import Bell, open_background
+from ..text import printable
+
+_MAX_PENDING_BYTES = 1 << 18
+_LAST_WRITE_SECONDS = 0.3
+
+
+class OutputClosedError(Exception):
+    pass
+
+
+def note(text: str) -> None:
+    with contextlib.suppress(OSError):
+        print(printable(text), file=sys.stderr, flush=True)
+
+
+class _NoteHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(f"{record.levelname.lower()}: {record.getMessage()}")
+
+
+def start_logging() -> None:
+    logging.getLogger("rendezvous").addHandler(_NoteHandler())
+
+
+def write_out(text: str) -> None:
+    data = memoryview(text.encode(getattr(sys.stdout, "encoding", "utf-8"), "backslashreplace"))
+    try:
+        while data:
+            data = data[os.write(1, data) :]
+    except OSError as error:
+        raise OutputClosedError(
+            f"cannot write to stdout ({error.strerror}); keep its reader open, or redirect it"
+        ) from None
+
+
+def payload_fields(payload: bytes) -> dict[str, str]:
+    try:
+        return {"text": payload.decode()}
+    except UnicodeDecodeError:
+        return {"base64": base64.b64encode(payload).decode()}
+
+
+def short(id: bytes) -> str:
+    return id.hex()[:8]
+
+
+class Printer:
+    """Writes from a thread, so that a slow reader of stdout never stalls the node."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
+        self._pending: list[str] = []
+        self._unwritten = 0
+        self._changed = Bell()
+
+    async def result(self, text: str, event: str, /, **fields: object) -> None:
+        line = json.dumps({"event": event, **fields}) if self._as_json else printable(text)
+        while self._unwritten > _MAX_PENDING_BYTES:
+            await self._changed.wait()
+        self._pending.append(line + "\n")
+        self._unwritten += len(line) + 1
+        self._changed.ring()
+
+    async def remark(self, text: str, event: str, /, **fields: object) -> None:
+        """An event for a program, but only a side note for a person."""
+        if self._as_json:
+            await self.result(text, event, **fields)
+        else:
+            note(f"* {text}")
+
+    async def listening(self, id: bytes, addrs: Iterable[object]) -> None:
+        texts = list(map(str, addrs))
+        text = f"listening as {id.hex()} on {', '.join(texts)}"
+        await self.remark(text, "listening", id=id.hex(), addrs=texts)
+
+    async def event(self, event: Event) -> None:
+        match event:
+            case Message(payload, author, id):
+                await self.result(
+                    f"{short(author)}: {payload.decode(errors='backslashreplace')}",
+                    "message",
+                    id=id.hex(),
+                    author=author.hex(),
+                    **payload_fields(payload),
+                    catch_up=event.catch_up,
+                    timestamp=event.timestamp,
+                )
+            case NeighborUp(peer):
+                await self.remark(f"{short(peer)} is a neighbour", "neighbor_up", peer=peer.hex())
+            case NeighborDown(peer, reason):
+                text = f"{short(peer)} is no longer a neighbour: {reason}"
+                await self.remark(text, "neighbor_down", peer=peer.hex(), reason=reason)
+            case Status(state, detail):
+                await self.remark(detail, "status", state=state.value, detail=detail)
+            case Lagged(count):
+                text = f"{count} events were dropped because stdout was not read in time"
+                await self.remark(text, "lagged", count=count)
+            case JoinFailed():
+                pass  # The status sums these up.
+
+    async def _write_forever(self) -> None:
+        while True:
+            while not self._pending:
+                await self._changed.wait()
+            text, self._pending = "".join(self._pending), []
+            await trio.to_thread.run_sync(write_out, text, abandon_on_cancel=True)
+            self._unwritten -= len(text)
+            self._changed.ring()
+
+    async def _wait_written(self) -> None:
+        while self._unwritten:
+            await self._changed.wait()
+
+
+@contextlib.asynccontextmanager
+async def open_printer(as_json: bool) -> AsyncIterator[Printer]:
+    printer = Printer(as_json)
+    async with open_background() as nursery:
+        nursery.start_soon(printer._write_forever)
+        try:
+            yield printer
+            await printer._wait_written()
+        finally:
+            with trio.move_on_after(_LAST_WRITE_SECONDS, shield=True):
+                await printer._wait_written()

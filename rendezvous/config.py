@@ -1,0 +1,81 @@
+"""Every setting of a node and its topics, frozen and validated."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
+from .checks import Section, bounded
+from .dht import DhtConfig
+from .errors import ConfigError
+from .gossip.settings import GossipConfig
+from .peers import MAX_ADDRESSES, Address, Peer, is_ip
+from .records import MAX_PAYLOAD_BYTES, SecretRotation
+from .swarm import QueueConfig
+from .transport import LinkConfig
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(Section):
+    """Durations are in seconds. Use `dataclasses.replace` to derive one from another."""
+
+    # Of the node.
+    listen: str = ":0"
+    """TCP for links and UDP for the DHT. No host means every interface, and port 0 a free one."""
+    advertise: Sequence[str] = ()
+    """Addresses at which peers reach us, where the node cannot work them out."""
+    dht_routers: Sequence[str] | None = None
+    """None for the public Mainline DHT. Any list, even an empty one, makes the node private."""
+    data_dir: str | os.PathLike[str] | None = None
+    """Keeps the identity and the DHT contacts. None means a throwaway identity."""
+    clock_tolerance: float = bounded(120.0, 1, 3600)
+    dht: DhtConfig = field(default_factory=DhtConfig)
+    links: LinkConfig = field(default_factory=LinkConfig)
+
+    # Of each topic.
+    peers: Sequence[str] = ()
+    """`ID@HOST:PORT` of members to dial whenever we have no neighbour."""
+    hidden: bool = False
+    """Leave out slot 0, the one that anyone who knows the topic name can find."""
+    secret_rotation: SecretRotation | None = field(default=None, repr=False)
+    record_payload: bytes = b""
+    bootstrap: BootstrapConfig = field(default_factory=BootstrapConfig)
+    publisher: PublisherConfig = field(default_factory=PublisherConfig)
+    bubble_merge: BubbleMergeConfig = field(default_factory=BubbleMergeConfig)
+    overlap_merge: OverlapMergeConfig = field(default_factory=OverlapMergeConfig)
+    gossip: GossipConfig = field(default_factory=GossipConfig)
+    queues: QueueConfig = field(default_factory=QueueConfig)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.listen, str):
+            raise ConfigError('listen must be text, as in "127.0.0.1:4000"')
+        Address.parse(self.listen, to_bind=True)
+        for router in self._freeze("dht_routers") if self.dht_routers is not None else ():
+            Address.parse(router)
+        for peer in self._freeze("peers"):
+            Peer.parse(peer)
+        advertised = [Address.parse(text) for text in self._freeze("advertise")]
+        if len(advertised) > MAX_ADDRESSES or not all(is_ip(a.host) for a in advertised):
+            raise ConfigError(f"advertise takes up to {MAX_ADDRESSES} IP addresses, not host names")
+        if self.data_dir is not None:
+            if not isinstance(self.data_dir, str | os.PathLike) or not os.fspath(self.data_dir):
+                raise ConfigError("data_dir must be a path, or None for a throwaway identity")
+            object.__setattr__(self, "data_dir", Path(self.data_dir).expanduser())
+        if not isinstance(self.secret_rotation, SecretRotation | None):
+            raise ConfigError("secret_rotation needs a derive(topic_hash, minute, secret_hash)")
+        payload = self.record_payload
+        if not isinstance(payload, bytes) or len(payload) > MAX_PAYLOAD_BYTES:
+            raise ConfigError(f"record_payload must be at most {MAX_PAYLOAD_BYTES} bytes")
+        if self.hidden and self.bootstrap.max_bootstrap_records < 2:
+            raise ConfigError("hidden leaves no slot; set max_bootstrap_records to 2 or more")
+
+    def _freeze(self, name: str) -> tuple[str, ...]:
+        value = getattr(self, name)
+        is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+        items = tuple(value) if is_list else ()
+        if not is_list or not all(isinstance(item, str) for item in items):
+            raise ConfigError(f'{name} must be a list of text, as in ["..."]')
+        object.__setattr__(self, name, items)
+        return items

@@ -1,0 +1,96 @@
+"""Wires a DHT, a topic's records and the four actors together from a `Config`."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, closing
+from pathlib import Path
+
+import trio
+
+from . import actors
+from .config import Config
+from .dht import PUBLIC_ROUTERS, Datagrams, Dht
+from .ed25519 import KEY_BYTES, KeyPair
+from .environment import Environment
+from .events import Status
+from .peers import Address, Peer
+from .records import RecordStore
+from .records._dht_store import DhtRecordStore
+from .records._keys import TopicKeys
+from .tasks import open_background
+
+
+def make_dht(datagrams: Datagrams, config: Config, environment: Environment) -> Dht:
+    routers = PUBLIC_ROUTERS if config.dht_routers is None else config.dht_routers
+    return Dht(
+        datagrams,
+        [Address.parse(router) for router in routers],
+        config.dht,
+        resolve=environment.network.resolve,
+        random=environment.random,
+        contacts_file=Path(config.data_dir, "dht-contacts.json") if config.data_dir else None,
+    )
+
+
+def make_store(
+    dht: Dht, topic: TopicKeys, keys: KeyPair, config: Config, environment: Environment
+) -> DhtRecordStore:
+    return DhtRecordStore(
+        dht,
+        topic,
+        keys,
+        config.dht,
+        environment.random,
+        max_records=config.bootstrap.max_bootstrap_records,
+        hidden=config.hidden,
+    )
+
+
+@asynccontextmanager
+async def open_dht(config: Config, environment: Environment | None = None) -> AsyncIterator[Dht]:
+    """A DHT node on its own, with no links."""
+    environment = environment or Environment()
+    listen = await environment.resolve_listen(config.listen)
+    with closing(environment.network.bind_datagrams(listen)) as datagrams:
+        async with open_background() as nursery:
+            dht = make_dht(datagrams, config, environment)
+            nursery.start_soon(dht.run)
+            yield dht
+
+
+@asynccontextmanager
+async def open_record_store(
+    name: str | bytes, *, secret: str | bytes, config: Config | None = None
+) -> AsyncIterator[RecordStore]:
+    """A topic's records on the DHT, under a throwaway key, for actors over your own overlay."""
+    config, environment = config or Config(), Environment()
+    topic = TopicKeys(name, secret, config.secret_rotation)
+    keys = KeyPair(environment.random.randbytes(KEY_BYTES))
+    async with open_dht(config, environment) as dht:
+        yield make_store(dht, topic, keys, config, environment)
+
+
+async def run_actors(
+    swarm: actors.Swarm,
+    store: RecordStore,
+    config: Config,
+    environment: Environment,
+    report: Callable[[Status | actors.Merged], None],
+) -> None:
+    peers = [Peer.parse(text) for text in config.peers]
+    async with (
+        actors.open_channels(
+            swarm,
+            store,
+            announce=config.publisher.announce,
+            max_records=config.bootstrap.max_bootstrap_records,
+            wall_clock=environment.wall_clock,
+            random=environment.random,
+        ) as channels,
+        trio.open_nursery() as nursery,
+    ):
+        nursery.start_soon(actors.bootstrap, channels, config.bootstrap, peers)
+        nursery.start_soon(actors.publisher, channels, config.publisher)
+        nursery.start_soon(actors.bubble_merge, channels, config.bubble_merge)
+        nursery.start_soon(actors.message_overlap_merge, channels, config.overlap_merge)
+        async for item in channels.reports:
+            report(item)

@@ -1,0 +1,77 @@
+"""An internet in memory: hosts, the delays and faults between them, and datagrams."""
+
+import socket
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+from typing import Any, Protocol
+
+from ..checks import Section, bounded
+from ..errors import ConfigError
+from ..peers import Address
+from ._time import VirtualClock
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkModel(Section):
+    min_round_trip: float = bounded(0.03, 0)
+    max_round_trip: float = bounded(0.3, 0)
+    jitter: float = bounded(0.005, 0)
+    loss: float = bounded(0.0, 0, 1)
+    """The share of packets lost. A stream resends them late."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.max_round_trip < self.min_round_trip:
+            raise ConfigError("max_round_trip must not be below min_round_trip")
+
+
+class Place(Protocol):
+    """One end of a path."""
+
+    delay: float
+    """Its share of the one-way delay of any path."""
+    up: bool
+
+
+Receiver = Callable[[bytes, Address], None]
+
+
+class Network:
+    def __init__(self, model: NetworkModel, random: Random, clock: VirtualClock) -> None:
+        self.clock = clock
+        self.model = model
+        self.random = random
+        self.names: dict[str, str] = {}
+        self.blocked: Callable[[Place, Place], bool] | None = None
+        """Whether a partition stops packets from the first place to the second."""
+        self.datagram_routes: dict[Address, tuple[Place, Receiver]] = {}
+        self.listeners: dict[Address, Any] = {}
+        self.hosts: dict[str, Place] = {}
+        self.find_dht_node: Callable[[Address], tuple[Place, Receiver] | None] = lambda _: None
+
+    def new_delay(self, random: Random) -> float:
+        return random.uniform(self.model.min_round_trip, self.model.max_round_trip) / 4
+
+    def passes(self, source: Place, destination: Place) -> bool:
+        return (
+            source.up
+            and destination.up
+            and (self.blocked is None or not self.blocked(source, destination))
+        )
+
+    def is_lost(self) -> bool:
+        return self.model.loss > 0 and self.random.random() < self.model.loss
+
+    def delay(self, source: Place, destination: Place) -> float:
+        return source.delay + destination.delay + self.model.jitter * self.random.random()
+
+    def send_datagram(self, place: Place, source: Address, data: bytes, to: Address) -> None:
+        route = self.datagram_routes.get(to) or self.find_dht_node(to)
+        if route is not None and self.passes(place, route[0]) and not self.is_lost():
+            self.clock.call_at(self.clock.now + self.delay(place, route[0]), route[1], data, source)
+
+    def resolve(self, host: str, family: socket.AddressFamily) -> list[str]:
+        if family == socket.AF_INET6:
+            return []
+        return [self.names[host]] if host in self.names else [host] * host[0].isdigit()

@@ -1,0 +1,139 @@
+"""The public face of one topic."""
+
+from collections.abc import AsyncIterator, Iterable
+from dataclasses import dataclass
+
+from .actors import Merged
+from .dht import Dht, DhtStatistics
+from .errors import ConfigError
+from .events import Event, Message, State, Status
+from .peers import Address, Id, Peer
+from .records._dht_store import DhtRecordStore
+from .swarm import Overlay
+
+
+@dataclass(frozen=True, slots=True)
+class NeighborStatistics:
+    peer: Id
+    address: Address
+    """The far end of the link."""
+    eager: bool
+    """Whether it is sent payloads, and not just their ids."""
+
+
+@dataclass(frozen=True, slots=True)
+class TopicStatistics:
+    neighbors: tuple[NeighborStatistics, ...]
+    passive_peers: int
+    messages_queued: int
+    messages_sent: int
+    messages_received: int
+    envelopes_received: int
+    """Signed batches, duplicates included."""
+    envelopes_duplicate: int
+    envelopes_rejected: int
+    merge_joins: int
+    records_published: int
+    records_unreadable: int
+    dht: DhtStatistics
+
+
+class Topic:
+    """Made by `open_topic`, and usable inside its `async with` block."""
+
+    def __init__(self, overlay: Overlay, store: DhtRecordStore, dht: Dht) -> None:
+        self._overlay = overlay
+        self._store = store
+        self._dht = dht
+        self._status = Status(State.SEARCHING, "starting")
+        self._merge_joins = 0
+
+    def __repr__(self) -> str:
+        return f"<Topic of {self.id.hex()[:8]}, {len(self.neighbors)} neighbors>"
+
+    @property
+    def id(self) -> Id:
+        """This node's key: the `author` that others see on our messages."""
+        return Id(self._overlay.local_peer().id)
+
+    @property
+    def addrs(self) -> tuple[Address, ...]:
+        """Where peers can dial this node."""
+        return self._overlay.local_peer().addrs
+
+    @property
+    def neighbors(self) -> frozenset[Id]:
+        """The few members that we hold links to. Messages reach the others through them."""
+        return frozenset(map(Id, self._overlay.views.active))
+
+    @property
+    def status(self) -> Status:
+        return self._status
+
+    async def wait_joined(self) -> None:
+        """Wait until there is at least one neighbour."""
+        await self._overlay.wait_joined()
+
+    async def broadcast(self, payload: bytes) -> Id:
+        """Queue up to 1 MiB for every other member, and return the message's id.
+
+        Waits while the queue is full. With no neighbour, messages stay queued until there is one.
+        """
+        return await self._overlay.outbox.put(payload, neighbors_only=False)
+
+    async def broadcast_neighbors(self, payload: bytes) -> Id:
+        """Like `broadcast`, but the message goes to our neighbours and no further."""
+        return await self._overlay.outbox.put(payload, neighbors_only=True)
+
+    async def flush(self) -> bool:
+        """Wait until all that was broadcast has been sent, and our neighbours have read it.
+
+        False if no neighbour was left to confirm that, so that some of it may be lost.
+        """
+        return await self._overlay.flush()
+
+    def messages(self) -> AsyncIterator[Message]:
+        """Other members' messages, from the first that no `messages()` iterator has taken.
+
+        An iterator that falls too far behind raises `LaggedError`, and can then go on.
+        """
+        return self._overlay.inbox.messages.reader()
+
+    def events(self) -> AsyncIterator[Event]:
+        """Messages and all other events, from the first that no `events()` iterator has taken."""
+        return self._overlay.inbox.events.reader()
+
+    async def join_peers(self, peers: Iterable[str | Peer]) -> None:
+        """Start to join members given as `ID@HOST:PORT`. Each ends in NeighborUp or JoinFailed."""
+        if isinstance(peers, str | bytes):
+            raise ConfigError('join_peers takes a list, as in ["ID@HOST:PORT"]')
+        await self._overlay.join_peers(
+            [peer if isinstance(peer, Peer) else Peer.parse(peer) for peer in peers]
+        )
+
+    def statistics(self) -> TopicStatistics:
+        overlay = self._overlay
+        return TopicStatistics(
+            neighbors=tuple(
+                NeighborStatistics(Id(link.peer), link.remote, link.peer in overlay.tree.eager)
+                for link in overlay.neighbor_links()
+            ),
+            passive_peers=len(overlay.views.passive),
+            messages_queued=len(overlay.outbox),
+            messages_sent=overlay.outbox.sent,
+            messages_received=overlay.inbox.received,
+            envelopes_received=overlay.tree.payloads,
+            envelopes_duplicate=overlay.tree.duplicates,
+            envelopes_rejected=overlay.inbox.rejected,
+            merge_joins=self._merge_joins,
+            records_published=self._store.published,
+            records_unreadable=self._store.unreadable,
+            dht=self._dht.statistics(),
+        )
+
+    def _take_report(self, report: Status | Merged) -> None:
+        if isinstance(report, Merged):
+            self._merge_joins += len(report.peers)
+        elif report != self._status:
+            self._status = report
+            self._overlay.inbox.emit(report)
