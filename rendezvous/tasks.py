@@ -46,7 +46,9 @@ async def open_background() -> AsyncIterator[trio.Nursery]:
     try:
         async with trio.open_nursery() as outer:
             try:
-                nursery = await outer.start(host)
+                # A cancelled `start` waits for its task to end, and this one would not.
+                with trio.CancelScope(shield=True):
+                    nursery = await outer.start(host)
                 assert isinstance(nursery, trio.Nursery)
                 yield nursery
             finally:

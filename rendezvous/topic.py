@@ -107,6 +107,7 @@ class Topic:
         """Start to join members given as `ID@HOST:PORT`. Each ends in NeighborUp or JoinFailed."""
         if isinstance(peers, str | bytes):
             raise ConfigError('join_peers takes a list, as in ["ID@HOST:PORT"]')
+        self._overlay.outbox.check_open()
         await self._overlay.join_peers(
             [peer if isinstance(peer, Peer) else Peer.parse(peer) for peer in peers]
         )

@@ -19,7 +19,7 @@ from .messages import (
     ShuffleReply,
 )
 
-MAX_PEER_DATA_BYTES = 224
+MAX_PEER_DATA_BYTES = 208
 MAX_PEERS = 16
 MAX_IHAVE_ENTRIES = 116
 """With these, no frame that we write or relay reaches the 4,096 bytes that a Rust peer refuses."""

@@ -9,6 +9,9 @@ its link back, which repairs the tree. The rules are iroh-gossip's, except that:
 - A message for neighbours goes to all of them, lazy ones too.
 - The wait before a graft follows the delays seen on the tree. A fixed 80 ms is shorter than
   most paths across the internet, and would graft for messages that are on their way.
+- One author at a time shapes the tree: the lowest key heard in the last few seconds. If every
+  message could prune, those in flight together would each cut a cycle in another place, and a
+  busy swarm would never have a whole tree.
 - A new neighbour is offered the recent ids, so that what it missed in between is not lost.
 - Every table has a bound.
 """
@@ -19,14 +22,21 @@ import math
 from collections import OrderedDict, deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from .codec import MAX_IHAVE_ENTRIES
 from .messages import MAX_ROUND, BroadcastMessage, Gossip, Graft, IHave, Prune, content_id
 from .settings import GossipConfig
 
-_Content = TypeVar("_Content")
 
+class Authored(Protocol):
+    @property
+    def author(self) -> bytes: ...
+
+
+_Content = TypeVar("_Content", bound=Authored)
+
+_SHAPER_SECONDS = 5.0
 _MAX_MISSING = 1 << 14
 _MAX_OFFERED = 1 << 11
 _CACHE_ENTRY_BYTES = 256
@@ -45,6 +55,7 @@ class _Missing:
 class _Cached:
     gossip: Gossip
     stored_at: float
+    shapes_tree: bool
     announced_at: float | None = None
     """Set if we grafted for it: a later duplicate then shows that we were too hasty."""
 
@@ -74,6 +85,8 @@ class Plumtree(Generic[_Content]):
         self._announcements: dict[bytes, list[tuple[bytes, int]]] = {}
         self._dispatch_at = math.inf
         self._sweep_at = math.inf
+        self._shapers: deque[tuple[bytes, float]] = deque(maxlen=_MAX_OFFERED)
+        """Recent authors with no lower key heard after them: a sliding minimum."""
         self._lateness = 0.0
         self._lateness_at = 0.0
 
@@ -100,12 +113,12 @@ class Plumtree(Generic[_Content]):
         for missing in self._missing.values():
             missing.announcers.pop(peer, None)
 
-    def broadcast(self, content: bytes, now: float) -> None:
+    def broadcast(self, content: bytes, author: bytes, now: float) -> None:
         if not self.eager:  # An author may leave before anyone grafts.
             self.eager, self.lazy = self.lazy, self.eager
         gossip = Gossip.of(content, 0)
         self._mark_seen(gossip.id, now)
-        self._spread(_Cached(gossip, now), None)
+        self._spread(_Cached(gossip, now, self._is_shaper(author, now)), None)
 
     def broadcast_neighbors(self, content: bytes) -> None:
         self.sends.append(([*self.eager, *self.lazy], Gossip.of(content, None)))
@@ -157,13 +170,16 @@ class Plumtree(Generic[_Content]):
         if content is None:
             return None
         round = min(gossip.round + 1, MAX_ROUND)
-        cached = _Cached(Gossip(gossip.id, gossip.content, round), now)
+        cached = _Cached(
+            Gossip(gossip.id, gossip.content, round), now, self._is_shaper(content.author, now)
+        )
         self._spread(cached, sender)
         if missing is not None and missing.grafted:
             cached.announced_at = missing.announced_at
         elif missing is not None:
             self._note_lateness(now - missing.announced_at, now)
-            self._shorten_path(sender, round, missing)
+            if cached.shapes_tree:
+                self._shorten_path(sender, round, missing)
         return content
 
     def _on_duplicate(self, sender: bytes, id: bytes, now: float) -> None:
@@ -171,7 +187,17 @@ class Plumtree(Generic[_Content]):
         cached = self._cache.get(id)
         if cached is not None and cached.announced_at is not None:
             self._note_lateness(now - cached.announced_at, now)
-        self._prune(sender)
+        if cached is None or cached.shapes_tree:
+            self._prune(sender)
+
+    def _is_shaper(self, author: bytes, now: float) -> bool:
+        shapers = self._shapers
+        while shapers and shapers[-1][0] >= author:
+            shapers.pop()
+        while shapers and shapers[0][1] < now - _SHAPER_SECONDS:
+            shapers.popleft()
+        shapers.append((author, now))
+        return len(shapers) == 1
 
     def _on_ihave(self, sender: bytes, message: IHave, now: float) -> None:
         for id, round in message.entries:

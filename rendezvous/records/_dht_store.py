@@ -40,7 +40,8 @@ class _Slot:
     """Every value seen here; None for those that would not open."""
     holders: Counter[bytes] = field(default_factory=Counter)
     read_at: float = -math.inf
-    """When the last read that got any answer ended."""
+    answered: bool = False
+    """When the last read ended, and whether any node answered it."""
     ours: bytes | None = None
 
 
@@ -145,7 +146,7 @@ class DhtRecordStore:
                 if record is not None:
                     await found.send(record)
             if shared:
-                return True
+                return slot.answered
             keys, salt = self._topic.slot(slot.minute, slot.index)
             search = self._dht.get(keys.public, salt, glance=not thorough)
             async for item in search:
@@ -153,11 +154,10 @@ class DhtRecordStore:
                     record = slot.values[item.value] = self._open(slot, item.value)
                     if record is not None:
                         await found.send(record)
-            if search.answers:
-                slot.read_at = trio.current_time()
+            slot.read_at, slot.answered = trio.current_time(), search.answers > 0
             if thorough:
                 slot.holders = Counter({item.value: n for item, n in search.holders.items()})
-            return search.answers > 0
+            return slot.answered
 
     def _open(self, slot: _Slot, value: bytes) -> Record | None:
         try:

@@ -54,6 +54,8 @@ class Feed(Generic[_Item]):
 
     async def let_readers_catch_up(self) -> None:
         """Give readers that are falling behind a moment. One that cannot use it is left behind."""
+        if 4 * len(self.entries) <= self.max_items and 4 * self.total_bytes <= self.max_bytes:
+            return
         slow = [r for r in self._readers if r.keeps_up and r.backlog() > 1 / 4]
         deadline = trio.current_time() + _READER_SECONDS if slow else 0.0
         while slow := [reader for reader in slow if reader.backlog() > 0]:

@@ -62,7 +62,7 @@ class Outbox:
             )
         ):
             await self._drained.wait()
-        self._check_open()
+        self.check_open()
         stamp = self._clock.stamp()
         id = Id(message_id(self._topic_hash, self._own_id, stamp, payload))
         self._queue.append((Message(payload, self._own_id, id, stamp), neighbors_only))
@@ -103,12 +103,12 @@ class Outbox:
         await trio.lowlevel.checkpoint()
         while self.sent < goal and not self._closed:
             await self._drained.wait()
-        self._check_open()
+        self.check_open()
 
     def close(self) -> None:
         self._closed = True
         self._drained.ring()
 
-    def _check_open(self) -> None:
+    def check_open(self) -> None:
         if self._closed:
             raise ClosedError("the topic is closed; use it inside its `async with` block")

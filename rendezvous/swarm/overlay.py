@@ -15,7 +15,7 @@ from typing import NoReturn
 import trio
 
 from .. import cbor
-from ..errors import ClockSkewError, ClosedError, LinkError, ProtocolError, RefusedError
+from ..errors import ClockSkewError, LinkError, ProtocolError, RefusedError
 from ..events import Event, JoinFailed, NeighborDown, NeighborUp
 from ..gossip import codec
 from ..gossip.hyparview import Down, HyParView, Send, Up
@@ -100,7 +100,6 @@ class Overlay:
 
     async def join_peers(self, peers: Sequence[Peer]) -> None:
         await trio.lowlevel.checkpoint()
-        self._check_open()
         for peer in peers:
             self._start_dial(peer, is_join=True)
 
@@ -113,7 +112,7 @@ class Overlay:
     async def wait_joined(self) -> None:
         await trio.lowlevel.checkpoint()
         while not self.views.active:
-            self._check_open()
+            self.outbox.check_open()
             await self._joined.wait()
 
     async def flush(self) -> bool:
@@ -182,13 +181,9 @@ class Overlay:
 
     # The driver.
 
-    def _check_open(self) -> None:
-        if self._closed:
-            raise ClosedError("the topic is closed; use it inside its `async with` block")
-
     def _start_dial(self, peer: Peer, *, is_join: bool) -> None:
         known = peer.id == self.views.me.id or peer.id in self.views.active
-        if known or peer in self._dialling:
+        if known or self._closed or peer in self._dialling:
             return
         if len(self._dialling) < _MAX_JOINS:
             self._dialling.add(peer)
@@ -260,7 +255,7 @@ class Overlay:
             self.tree.broadcast_neighbors(self._sign(envelope))
         else:
             self.inbox.note_seen(envelope.messages)
-            self.tree.broadcast(self._sign(envelope), trio.current_time())
+            self.tree.broadcast(self._sign(envelope), envelope.author, trio.current_time())
         self._act()
 
     def _spread_announcements(self, heard: Iterable[Announcement], sender: bytes | None) -> None:

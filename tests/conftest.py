@@ -1,0 +1,54 @@
+import ipaddress
+import os
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from rendezvous.sim._time import run_virtually
+from rendezvous.sim._world import open_world
+from tests.support.lab import Lab
+from tests.support.libtorrent_dht import LibtorrentDht
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+for variable in [name for name in os.environ if name.startswith("RENDEZVOUS_")]:
+    del os.environ[variable]
+
+
+def _stay_on_loopback(event, arguments):
+    if event in ("socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
+        host = arguments[1][0]
+    elif event == "socket.getaddrinfo":
+        host = arguments[0].decode() if isinstance(arguments[0], bytes) else arguments[0]
+    else:
+        return
+    if host not in (None, "localhost"):
+        address = ipaddress.ip_address(host)
+        assert address.is_loopback or address.is_unspecified, f"a test tried to reach {host}"
+
+
+sys.addaudithook(_stay_on_loopback)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "lab" in item.fixturenames:
+            item.add_marker(pytest.mark.trio(run=lambda test, **_: run_virtually(test, seed=1)))
+
+
+@pytest.fixture
+async def lab(nursery):
+    """Nodes on an in-memory internet, in virtual time."""
+    async with open_world(seed=1) as world:
+        yield Lab(world, nursery)
+
+
+@pytest.fixture
+def libtorrent_dht():
+    with LibtorrentDht(12) as dht:
+        yield dht

@@ -1,0 +1,122 @@
+"""Starting, stopping and watching nodes, on real sockets or in memory."""
+
+import dataclasses
+from dataclasses import dataclass, field
+
+import trio
+
+import rendezvous
+from rendezvous.environment import Environment
+from rendezvous.node import start_node
+from rendezvous.sim._mainline import ROUTER
+
+SECRET = "8c1f6d0a5b7e49c3a2f4d6b8e0917253"
+OTHER_SECRET = "f03b7a91c6de4825b1a7c9e3d5f28046"
+LOOPBACK = rendezvous.Config(listen="127.0.0.1:0", dht_routers=[])
+
+
+async def until(condition, seconds=30, step=0.02):
+    with trio.fail_after(seconds):
+        while not condition():  # noqa: ASYNC110
+            await trio.sleep(step)
+
+
+def components(members):
+    """The sizes of the connected parts, largest first."""
+    left, sizes = {member.id: member for member in members}, []
+    while left:
+        part = [left.popitem()[1]]
+        for member in part:
+            part += [left.pop(peer) for peer in member.topic.neighbors if peer in left]
+        sizes.append(len(part))
+    return sorted(sizes, reverse=True)
+
+
+@dataclass(eq=False)
+class Member:
+    node: rendezvous.Node
+    topic: rendezvous.Topic
+    scope: trio.CancelScope
+    host: object = None
+    events: list = field(default_factory=list)
+    stopped: trio.Event = field(default_factory=trio.Event)
+
+    @property
+    def id(self):
+        return self.node.id
+
+    @property
+    def contact(self):
+        return f"{self.id}@{self.host.public_address if self.host else self.node.addrs[0]}"
+
+    @property
+    def payloads(self):
+        return [event.payload for event in self.seen(rendezvous.Message)]
+
+    def seen(self, kind):
+        return [event for event in self.events if isinstance(event, kind)]
+
+    async def stop(self):
+        self.scope.cancel()
+        await self.stopped.wait()
+
+    async def kill(self):
+        """End it with no goodbye: power off in memory, or close its sockets under it."""
+        if self.host is not None:
+            self.host.power_off()
+        else:
+            self.node._links._closing = True
+            for link in list(self.node._links._links.values()):
+                link._wire.close()
+        await self.stop()
+
+
+async def start_member(nursery, config, environment=None, secret=SECRET, name="room", read=True):
+    async def run(task_status):
+        with trio.CancelScope() as scope:
+            async with (
+                start_node(config, environment or Environment()) as node,
+                node.open_topic(name, secret=secret) as topic,
+            ):
+                task_status.started(member := Member(node, topic, scope))
+                if read:
+                    async for event in topic.events():
+                        member.events.append(event)
+                await trio.sleep_forever()
+        member.stopped.set()
+
+    return await nursery.start(run)
+
+
+async def start_chain(nursery, count, config=LOOPBACK, **options):
+    """Members on loopback with no DHT, each of which joins the one before."""
+    members = [await start_member(nursery, config, **options)]
+    for _ in range(count - 1):
+        given = dataclasses.replace(config, peers=[members[-1].contact])
+        members.append(await start_member(nursery, given, **options))
+        await until(lambda: members[-1].topic.neighbors)
+    return members
+
+
+class Lab:
+    def __init__(self, world, nursery):
+        self.world = world
+        self.nursery = nursery
+
+    def config(self, **settings):
+        return rendezvous.Config(**{"dht_routers": [ROUTER], **settings})
+
+    async def add(self, *, host=None, secret=SECRET, read=True, **settings):
+        host = host or self.world.add_host()
+        config = self.config(**settings)
+        member = await start_member(self.nursery, config, host.environment, secret, read=read)
+        member.host = host
+        return member
+
+    async def add_swarm(self, count, **settings):
+        members = [await self.add(**settings) for _ in range(count)]
+        await until(lambda: components(members) == [count], 60, 0.5)
+        return members
+
+    async def sleep_until_second(self, second):
+        await trio.sleep((second - self.world.epoch - trio.current_time()) % 60)

@@ -1,0 +1,107 @@
+import dataclasses
+import gc
+import os
+import socket
+
+import pytest
+import trio
+
+import rendezvous
+from rendezvous import Config, ConfigError
+from rendezvous.testing import open_local_dht
+from tests.support.lab import LOOPBACK, SECRET, start_member
+
+
+def test_the_defaults_are_the_references():
+    config = Config()
+    assert config.dht_routers is None
+    assert dataclasses.astuple(config.bootstrap)[:8] == (5, 4, 1.5, 0.1, 0.5, 2.0, True, False)
+    assert dataclasses.astuple(config.publisher)[:4] == (True, 10, 10, 50)
+    assert dataclasses.astuple(config.bubble_merge) == (True, 30, 60, 120, 4, 4)
+    assert dataclasses.astuple(config.overlap_merge)[:5] == (True, 30, 60, 120, 4)
+    assert dataclasses.astuple(config.dht)[:5] == (10, 10, 3, 5, 10)
+
+
+@pytest.mark.parametrize(
+    ("make", "complaint"),
+    [
+        (lambda: Config(listen="4000"), "HOST:PORT"),
+        (lambda: Config(listen="::1:4000"), r"\[::1\]"),
+        (lambda: Config(listen="localhost:70000"), "bad port"),
+        (lambda: Config(dht_routers="127.0.0.1:1"), "list"),
+        (lambda: Config(dht_routers=["127.0.0.1:0"]), "bad port"),
+        (lambda: Config(peers=["abc@127.0.0.1:1"]), "64 hex"),
+        (lambda: Config(advertise=["example.org:1"]), "IP addresses"),
+        (lambda: Config(hidden="yes"), "true or false"),
+        (lambda: Config(dht={}), "DhtConfig"),
+        (lambda: Config(record_payload=bytes(129)), "128"),
+        (lambda: Config(secret_rotation=len), "derive"),
+        (lambda: rendezvous.PublisherConfig(base_interval=0), "above 0"),
+        (lambda: rendezvous.PublisherConfig(max_jitter=float("nan")), "0 or more"),
+        (lambda: rendezvous.BootstrapConfig(max_bootstrap_records=2.5), "whole number"),
+    ],
+)
+def test_a_bad_setting_names_itself_and_the_cure(make, complaint):
+    with pytest.raises(ConfigError, match=complaint):
+        make()
+
+
+def test_a_config_is_frozen_all_the_way_down():
+    config = Config(dht_routers=(routers := ["127.0.0.1:1"]))
+    routers.clear()
+    assert config.dht_routers == ("127.0.0.1:1",)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        config.publisher.enabled = False
+
+
+@pytest.mark.parametrize("secret", [b"", None, 5])
+async def test_a_missing_secret_says_how_to_make_one(secret):
+    with pytest.raises(ConfigError, match="rendezvous secret"):
+        async with rendezvous.open_topic("room", secret=secret, config=LOOPBACK):
+            pass
+
+
+@pytest.mark.parametrize("kind", [socket.SOCK_STREAM, socket.SOCK_DGRAM])
+async def test_a_taken_port_is_one_clear_error(kind):
+    with socket.socket(type=kind) as holder:
+        holder.bind(("127.0.0.1", 0))
+        config = dataclasses.replace(LOOPBACK, listen=f"127.0.0.1:{holder.getsockname()[1]}")
+        with pytest.raises(rendezvous.StartupError, match="another port"):
+            async with rendezvous.open_node(config):
+                pass
+
+
+async def test_the_callers_own_exception_comes_out_unwrapped():
+    with pytest.raises(TypeError, match="encode it"):
+        async with rendezvous.open_topic("room", secret=SECRET, config=LOOPBACK) as topic:
+            await topic.broadcast("text")
+
+
+async def test_one_topic_cannot_be_open_twice_on_a_node():
+    async with rendezvous.open_node(LOOPBACK) as node, node.open_topic("a", secret=SECRET):
+        with pytest.raises(ConfigError, match="already open"):
+            async with node.open_topic("a", secret=SECRET):
+                pass
+
+
+async def test_a_private_node_on_every_interface_gives_out_the_address_that_its_router_sees():
+    async with open_local_dht(1) as dht, rendezvous.open_node(dht.config(listen=":0")) as node:
+        assert [address.host for address in node.addrs] == ["127.0.0.1"]
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="counts descriptors")
+async def test_cancelling_at_any_moment_leaves_no_task_or_socket(nursery):
+    async with open_local_dht(3) as dht:
+        member = await start_member(nursery, dht.config())
+        gc.collect()
+        descriptors = len(os.listdir("/dev/fd"))
+        for number in range(25):
+            with trio.move_on_after(number * 0.004):
+                async with rendezvous.open_topic(
+                    "room", secret=SECRET, config=dht.config()
+                ) as topic:
+                    await topic.broadcast(b"hello")
+                    await trio.sleep_forever()
+            assert len(trio.lowlevel.current_task().child_nurseries) <= 4
+        await member.stop()
+        assert len(os.listdir("/dev/fd")) <= descriptors - 2

@@ -1,0 +1,103 @@
+"""Every example runs, and the reference pages name every setting and flag."""
+
+import dataclasses
+import functools
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import trio
+import typer
+
+import rendezvous
+from rendezvous.checks import Section
+from rendezvous.cli.commands import app
+from rendezvous.cli.options import load_settings
+from rendezvous.testing import open_local_dht
+from tests.support.commands import Process, environment
+from tests.support.lab import SECRET
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+async def test_two_copies_of_the_readme_program_greet_each_other(monkeypatch, nursery):
+    (program,) = blocks(ROOT / "README.md", "python")
+    printed, lines = trio.open_memory_channel(2)
+    scope = {"print": lambda *words: printed.send_nowait(words)}
+    exec(program.replace("trio.run(main)", ""), scope)
+    async with open_local_dht() as dht:
+        on_loopback = functools.partial(rendezvous.open_topic, config=dht.config())
+        monkeypatch.setattr(rendezvous, "open_topic", on_loopback)
+        monkeypatch.setenv("RENDEZVOUS_SECRET", SECRET)
+        nursery.start_soon(scope["main"])
+        nursery.start_soon(scope["main"])
+        with trio.fail_after(30):
+            assert [(await lines.receive())[1] for _ in range(2)] == [b"hello"] * 2
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        pytest.param(block, id=f"{page.stem}-{number}")
+        for page in PAGES[1:]
+        for number, block in enumerate(blocks(page, "python"))
+    ],
+)
+def test_the_programs_in_the_docs_run_and_their_assertions_hold(program):
+    assert "assert " in program
+    exec(program, {"__name__": "example"})
+
+
+def test_the_configuration_example_loads(tmp_path):
+    (text,) = blocks(ROOT / "docs/configuration.md", "toml")
+    (file := tmp_path / "example.toml").write_text(text)
+    assert load_settings(file).config != rendezvous.Config()
+
+
+def test_the_chat_example():
+    with Process("dht", "--listen", "127.0.0.1:0") as dht:
+        router = dht.expect("listening")["addrs"][0]
+        chat = [sys.executable, ROOT / "docs/examples/chat.py", "room"]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": environment()}
+        with subprocess.Popen([*chat, "reader", router], **pipes) as reader:
+            subprocess.run([*chat, "writer", router], input=b"hi\n", env=environment(), check=True)
+            assert b"'writer': 'hi'\n" in iter(reader.stdout.readline, b"")
+            reader.communicate(timeout=30)
+
+
+def test_the_own_overlay_example():
+    command = [sys.executable, ROOT / "docs/examples/own_overlay.py"]
+    lines = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
+    assert {line.split()[0] for line in lines} == {b"one", b"two", b"three"}
+
+
+def setting_names(kind):
+    for field in dataclasses.fields(kind):
+        yield field.name
+        if isinstance(field.type, type) and issubclass(field.type, Section):
+            yield from setting_names(field.type)
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs/configuration.md").read_text()
+    assert [name for name in setting_names(rendezvous.Config) if f"`{name}`" not in page] == []
+
+
+def test_every_command_and_flag_is_documented():
+    page = (ROOT / "docs/command-line.md").read_text()
+    for name, command in typer.main.get_command(app).commands.items():
+        flags = [flag for option in command.params for flag in option.opts if flag[0] == "-"]
+        assert [word for word in (name, *flags) if f"`{word}" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,0 +1,40 @@
+"""Links in virtual time."""
+
+import pytest
+import trio
+
+from rendezvous import NeighborDown
+from tests.support.lab import until
+
+
+async def pair(lab):
+    a = await lab.add(dht_routers=[])
+    b = await lab.add(dht_routers=[], peers=[a.contact])
+    await until(lambda: a.topic.neighbors and b.topic.neighbors)
+    return a, b
+
+
+@pytest.mark.parametrize("delay", [0, 0.4, 0.8, 1.2, 2.1])
+async def test_a_dead_link_is_noticed_within_10_s(lab, delay):
+    a, b = await pair(lab)
+    await trio.sleep(20 + delay)
+    await b.kill()
+    await until(lambda: not a.topic.neighbors, 9)
+    await trio.sleep(0.1)
+    assert a.seen(NeighborDown) == [NeighborDown(b.id, "it fell silent")]
+
+
+async def test_a_quiet_link_lives(lab):
+    a, b = await pair(lab)
+    await trio.sleep(600)
+    assert a.topic.neighbors == {b.id}
+    assert not a.seen(NeighborDown)
+
+
+async def test_a_link_that_dies_one_way_is_dropped_and_comes_back(lab):
+    a, b = await pair(lab)
+    lab.world.partition([a.host], [b.host], one_way=True)
+    await until(lambda: not a.topic.neighbors and not b.topic.neighbors, 10)
+    await trio.sleep(60)
+    lab.world.heal()
+    await until(lambda: a.topic.neighbors, 30)
