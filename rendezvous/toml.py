@@ -53,17 +53,25 @@ def suggestion(word: str, known: Collection[str]) -> str:
     return f"use one of {', '.join(sorted(known))}"
 
 
-def build(kind: type[_Section], table: object, where: str = "") -> _Section:
-    """Make a `Section`, and those inside it, from a table. `where` is the table's dotted name."""
+def build(
+    kind: type[_Section], table: object, where: str = "", elsewhere: Collection[str] = ()
+) -> _Section:
+    """Make a `Section`, and those inside it, from a table.
+
+    `where` is the table's dotted name, and `elsewhere` holds keys that the caller reads itself.
+    """
     if not isinstance(table, Mapping):
         raise ConfigError(f"{where} must be a table, as in [{where}]")
     prefix = f"{where}." if where else ""
     fields = {field.name: field for field in dataclasses.fields(kind)}
     values = {}
     for key, value in table.items():
-        if key not in fields:
-            raise ConfigError(f"unknown key {prefix}{key}; {suggestion(key, fields)}")
-        values[key] = _convert(fields[key].type, value, prefix + key)
+        if key in fields:
+            values[key] = _convert(fields[key].type, value, prefix + key)
+        elif key not in elsewhere:
+            raise ConfigError(
+                f"unknown key {prefix}{key}; {suggestion(key, [*fields, *elsewhere])}"
+            )
     for name, field in fields.items():
         required = field.default is field.default_factory is dataclasses.MISSING
         if required and name not in values:

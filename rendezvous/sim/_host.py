@@ -32,6 +32,7 @@ class Host:
         self, network: Network, ip: str, random: Random, epoch: float, nat: Address | None = None
     ) -> None:
         """With `nat`, others see datagrams come from there, and nobody can dial in."""
+        self.group: str | None = None
         self.epoch = epoch
         """What its wall clock read at time zero."""
         self.on_datagram_sent: Callable[[bytes], None] = lambda data: None

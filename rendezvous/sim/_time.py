@@ -1,5 +1,6 @@
 """Runs trio on virtual time, in an order that depends on a seed alone."""
 
+import gc
 import heapq
 import math
 from collections.abc import Awaitable, Callable
@@ -72,8 +73,12 @@ def run_virtually(main: Callable[[], Awaitable[_Result]], seed: int) -> _Result:
     previous_flag, previous_state = getattr(_run, flag), _run._r.getstate()
     setattr(_run, flag, True)
     _run._r.seed(seed)
+    # Many nodes keep many objects alive, and the collector's default pace would scan them often.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000, 20, 20)
     try:
         return trio.run(main, clock=VirtualClock())
     finally:
         setattr(_run, flag, previous_flag)
+        gc.set_threshold(*thresholds)
         _run._r.setstate(previous_state)

@@ -17,7 +17,8 @@ from ._time import VirtualClock
 EPOCH = 1_800_000_000.0
 """The true time at which a run starts, unless it is shifted. It is the start of a minute."""
 
-Side = Collection[Host]
+Side = Collection[Host | str]
+"""Hosts, or the names of groups, whose later hosts are then on that side too."""
 
 
 class World:
@@ -49,11 +50,11 @@ class World:
         `dht` says who keeps the DHT: every side (`shared`), the first (`first`), or each side its
         own share of the nodes (`split`). Hosts on no side reach everyone.
         """
-        side_of = {host: number for number, side in enumerate(sides) for host in side}
+        side_of: dict[object, int] = {item: n for n, side in enumerate(sides) for item in side}
 
         def side(place: Place) -> int | None:
             if isinstance(place, Interface):
-                return side_of.get(place.host)
+                return side_of.get(place.host, side_of.get(place.host.group))
             assert isinstance(place, DhtNode)
             return {"shared": None, "first": 0, "split": place.index % len(sides)}[dht]
 

@@ -1,6 +1,6 @@
 """From process start to the first neighbour on a live topic, on a loopback DHT of libtorrent nodes.
 
-python -m simulations.first_neighbor
+python -m simulations.benchmarks.first_neighbor
 """
 
 import signal

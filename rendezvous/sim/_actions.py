@@ -1,0 +1,146 @@
+"""What can happen at a moment of a scenario: one class for each `action`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..checks import Section, bounded
+from ..errors import ConfigError
+
+MAX_SECONDS = 7 * 86400.0
+MAX_NODES = 5000
+
+
+def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise ConfigError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Action(Section):
+    at: float = bounded(0.0, 0, MAX_SECONDS)
+
+    def group_names(self) -> Sequence[object]:
+        return ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnGroup(Action):
+    group: str | None = None
+    """None means every node."""
+
+    def group_names(self) -> Sequence[object]:
+        return () if self.group is None else (self.group,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnNodes(OnGroup):
+    count: int = bounded(MAX_NODES, 1)
+    """How many of the group, picked at random."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Partition(Action):
+    sides: Sequence[str | Sequence[str]]
+    """Each is a group, or a list of groups."""
+    one_way: bool = False
+    dht: str = "shared"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("dht", self.dht, ("shared", "first", "split"))
+        if not isinstance(self.sides, list | tuple) or len(self.sides) < 2:
+            raise ConfigError('sides must name two groups or more, as in ["west", "east"]')
+
+    def side_names(self) -> list[list[str]]:
+        return [
+            list(side) if isinstance(side, list | tuple) else [str(side)] for side in self.sides
+        ]
+
+    def group_names(self) -> Sequence[object]:
+        return [name for side in self.side_names() for name in side]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Heal(Action):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Leave(OnNodes):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Crash(OnNodes):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Restart(OnNodes):
+    down_for: float = bounded(1.0, 0, MAX_SECONDS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class NewAddress(OnNodes):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClockStep(OnNodes):
+    by: float = bounded(0.0, -1e9, 1e9)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Churn(OnGroup):
+    """Half of those that go say goodbye, and half crash."""
+
+    until: float = bounded(MAX_SECONDS, 0, MAX_SECONDS)
+    share_per_minute: float = bounded(0.1, 0.001, 10)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traffic(OnGroup):
+    """Each message comes from a member picked at random."""
+
+    until: float = bounded(MAX_SECONDS, 0, MAX_SECONDS)
+    per_second: float = bounded(1.0, 0.001, 1000)
+    size: int = bounded(256, 8, 1 << 20)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Loss(Action):
+    share: float = bounded(0.0, 0, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DhtDown(Action):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class DhtUp(Action):
+    new_address: bool = False
+    """Every node of it, the router too, is now somewhere else."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Squat(Action):
+    """From now on, someone who knows the topic's name fills slot 0 of each coming minute."""
+
+
+ACTIONS: dict[str, type[Action]] = {
+    "partition": Partition,
+    "heal": Heal,
+    "leave": Leave,
+    "crash": Crash,
+    "restart": Restart,
+    "new_address": NewAddress,
+    "clock_step": ClockStep,
+    "churn": Churn,
+    "traffic": Traffic,
+    "loss": Loss,
+    "dht_down": DhtDown,
+    "dht_up": DhtUp,
+    "squat": Squat,
+}
+ACTION_NAMES = {kind: name for name, kind in ACTIONS.items()}

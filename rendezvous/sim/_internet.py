@@ -1,0 +1,68 @@
+"""The simulator for programs: open ordinary nodes on it, and break the network between them."""
+
+import dataclasses
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager
+from typing import TypeVar
+
+from ..config import Config
+from ..node import Node, start_node
+from ._host import Host
+from ._mainline import ROUTER, DhtModel
+from ._network import NetworkModel
+from ._time import run_virtually
+from ._world import World, open_world
+
+_Result = TypeVar("_Result")
+
+
+def on_model_dht(config: Config) -> Config:
+    """An empty list of routers still means no DHT; any other choice becomes the model's."""
+    routers = () if config.dht_routers == () else (ROUTER,)
+    return dataclasses.replace(config, dht_routers=routers, listen=":0")
+
+
+class Internet:
+    """Made by `simulate`."""
+
+    def __init__(self, world: World) -> None:
+        self._world = world
+        self._hosts: dict[Node, Host] = {}
+
+    @asynccontextmanager
+    async def open_node(
+        self, config: Config | None = None, *, nat: str | None = None, clock_offset: float = 0.0
+    ) -> AsyncIterator[Node]:
+        """A node on a new host. Those that name one `nat` share an address, and take no dials."""
+        host = self._world.add_host(nat=nat, clock_offset=clock_offset)
+        async with start_node(on_model_dht(config or Config()), host.environment) as node:
+            self._hosts[node] = host
+            yield node
+
+    def partition(self, *sides: Iterable[Node], one_way: bool = False) -> None:
+        """Stop packets between the sides; if `one_way`, only from earlier sides to later ones."""
+        hosts = ([self._hosts[node] for node in side] for side in sides)
+        self._world.partition(*hosts, one_way=one_way)
+
+    def heal(self) -> None:
+        self._world.heal()
+
+    def crash(self, node: Node) -> None:
+        """Cut the power to its host: nothing more leaves it, not even a goodbye."""
+        self._hosts[node].power_off()
+
+
+def simulate(
+    main: Callable[[Internet], Awaitable[_Result]],
+    *,
+    seed: int = 0,
+    network: NetworkModel | None = None,
+    dht: DhtModel | None = None,
+) -> _Result:
+    """Like `trio.run(main, internet)`, but sleeps take no real time."""
+
+    async def start() -> _Result:
+        async with open_world(seed, network, dht) as world:
+            return await main(Internet(world))
+
+    return run_virtually(start, seed)

@@ -1,0 +1,83 @@
+"""One simulated member: a production node and topic on a host, and what it has seen."""
+
+import dataclasses
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field
+
+import trio
+
+from ..actors import Merged, Swarm
+from ..config import Config
+from ..discovery import run_actors
+from ..environment import Environment
+from ..events import Event, Message, Status
+from ..node import start_node
+from ..records import RecordStore
+from ..records._keys import TopicKeys
+from ..topic import Topic
+from ._host import Host
+from ._reference import Reference
+from ._scenario import Group
+
+TOPIC = TopicKeys("simulation", "the simulator's topic has no real secret")
+PROFILES = ("default", "reference")
+
+
+@dataclass(eq=False)
+class Member:
+    number: int
+    group: Group
+    host: Host
+    config: Config
+    started_at: float
+    first_peer_at: float | None = None
+    topic: Topic | None = None
+    """None while it is not running."""
+    messages: AsyncIterator[Message] | None = None
+    messages_read: int = 0
+    is_gone: bool = False
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    stopped: trio.Event = field(default_factory=trio.Event)
+
+    async def run(
+        self,
+        profile: str,
+        opened: Callable[["Member"], None],
+        observe: Callable[["Member", Event | Merged], None],
+    ) -> None:
+        config = self.config
+        if profile == "reference":
+            config = dataclasses.replace(
+                config, links=dataclasses.replace(config.links, redial_for=0)
+            )
+
+        async def discover(
+            swarm: Swarm,
+            store: RecordStore,
+            config: Config,
+            environment: Environment,
+            report: Callable[[Status | Merged], None],
+        ) -> None:
+            def watch(item: Status | Merged) -> None:
+                report(item)
+                if isinstance(item, Merged):
+                    observe(self, item)
+
+            if profile == "reference":
+                await Reference(
+                    node._dht, TOPIC, node._keys, swarm, config, environment, watch
+                ).run()
+            else:
+                await run_actors(swarm, store, config, environment, watch)
+
+        with self.scope:
+            async with (
+                start_node(config, self.host.environment) as node,
+                node._open_topic(TOPIC, config, discover) as topic,
+            ):
+                await trio.lowlevel.checkpoint_if_cancelled()
+                self.topic, self.messages, self.messages_read = topic, topic.messages(), 0
+                opened(self)
+                async for event in topic._overlay.events():
+                    observe(self, event)
+        self.stopped.set()

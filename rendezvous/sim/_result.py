@@ -1,0 +1,53 @@
+"""What a run measured."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ._trace import TraceEvent
+
+Metrics = Mapping[str, float | None]
+
+
+def percentile(values: Sequence[float], share: float) -> float | None:
+    """By nearest rank. None if there are no values, or if that rank holds one that never came."""
+    value = sorted(values)[math.ceil(share * len(values)) - 1] if values else math.inf
+    return value if value < math.inf else None
+
+
+@dataclass(frozen=True)
+class Result:
+    scenario: str
+    seed: int
+    profile: str
+    metrics: Metrics
+    """By the names that expectations use. None means never, or nothing to measure."""
+    failures: tuple[str, ...]
+    """The expectations that were missed, in words."""
+    states: Mapping[str, int]
+    """How many members ended in each status."""
+    first_peer_times: tuple[float, ...] = field(repr=False)
+    """Seconds for each measured member; infinite for one that found nobody."""
+    trace_hash: str
+    trace: Sequence[TraceEvent] = field(repr=False)
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def to_json(self) -> dict[str, Any]:
+        """What `rendezvous sim --json` prints."""
+        summary: dict[str, Any] = {
+            "scenario": self.scenario,
+            "seed": self.seed,
+            "profile": self.profile,
+            "passed": self.passed,
+            "failures": list(self.failures),
+            "trace_hash": self.trace_hash,
+            "states": dict(self.states),
+        }
+        for name, value in self.metrics.items():
+            outer, _, inner = name.partition(".")
+            summary[outer] = {**summary.get(outer, {}), inner: value} if inner else value
+        return summary
