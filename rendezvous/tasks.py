@@ -1,8 +1,9 @@
-"""Two small patterns over trio that every layer uses."""
+"""Small patterns over trio that every layer uses."""
 
 import math
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from typing import NoReturn
 
 import trio
 
@@ -26,6 +27,49 @@ class Bell:
         else:
             with trio.move_on_at(deadline):
                 await self._lot.park()
+
+
+class Alarm:
+    """Calls a function at a deadline, for as long as `run` runs.
+
+    A clock that can make the call itself is left to. The simulator's can, and so spares a
+    thousand nodes the cost of waking a task for every timer.
+    """
+
+    def __init__(self, callback: Callable[[], None], deadline: float) -> None:
+        self._callback = callback
+        self._deadline = deadline
+        self._scope: trio.CancelScope | None = None
+        self._call_at: Callable[..., None] | None = None
+
+    def advance_to(self, deadline: float) -> None:
+        """Ring no later than `deadline`. Each ring unsets the alarm."""
+        if deadline < self._deadline:
+            self._deadline = deadline
+            if self._scope is not None:
+                self._scope.deadline = deadline
+            elif self._call_at is not None:
+                self._call_at(deadline, self._ring, deadline)
+
+    async def run(self) -> NoReturn:
+        self._call_at = getattr(trio.lowlevel.current_clock(), "call_at", None)
+        try:
+            if self._call_at is not None:
+                deadline, self._deadline = self._deadline, math.inf
+                self.advance_to(deadline)
+                await trio.sleep_forever()
+            while True:
+                with trio.CancelScope(deadline=self._deadline) as self._scope:
+                    await trio.sleep_forever()
+                self._scope = None
+                self._ring(self._deadline)
+        finally:
+            self._deadline = -math.inf
+
+    def _ring(self, deadline: float) -> None:
+        if deadline == self._deadline:
+            self._deadline = math.inf
+            self._callback()
 
 
 @asynccontextmanager

@@ -109,7 +109,7 @@ class Topic:
             raise ConfigError('join_peers takes a list, as in ["ID@HOST:PORT"]')
         self._overlay.outbox.check_open()
         await self._overlay.join_peers(
-            [peer if isinstance(peer, Peer) else Peer.parse(peer) for peer in peers]
+            [peer if isinstance(peer, Peer) else Peer.parse(peer) for peer in peers], each=True
         )
 
     def statistics(self) -> TopicStatistics:

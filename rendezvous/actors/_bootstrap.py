@@ -28,12 +28,12 @@ _EAGER_SECONDS = 20.0
 """A search polls at full speed for this long, and then slows in step with its age."""
 _PAST_MINUTE_SECONDS = 15.0
 _PROBE_SECONDS = 2.0
-_SLOW_PROBE_SECONDS = 60.0
-_LIKELY_OFFSETS = (-2, 1, 2, -10, -11, 10, 9, -5, 5, -3, 3, -60, 60, -30, 30)
+_SLOW_PROBE_SECONDS = 20.0
+_LIKELY_OFFSETS = (-2, 1, 2, -10, 10, -5, 5, -60, 60)
 _PROBE_OFFSETS = (
     *_LIKELY_OFFSETS,
-    *(n for n in range(-20, 21) if n not in (*_LIKELY_OFFSETS, -1, 0)),
-    *(-120, 120),
+    *(n for size in range(3, 16) for n in (-size, size) if n not in _LIKELY_OFFSETS),
+    *(-30, 30, -120, 120),
 )
 
 
@@ -51,6 +51,11 @@ async def bootstrap(
             actor.report(Status(State.JOINED, "connected to the swarm"))
             while (await actor.look()).neighbors:
                 await changes.receive()
+            # The overlay has spares of its own. Records would send everyone to the same few.
+            actor.report(Status(State.SEARCHING, "lost the last neighbour"))
+            with trio.move_on_after(config.no_peers_retry_interval):
+                while not (await actor.look()).neighbors:
+                    await changes.receive()
 
 
 @dataclass(slots=True)
@@ -191,8 +196,11 @@ class _Search:
         """A peer whose clock is far from ours writes other minutes. Its handshake then says so."""
         await self._polled.wait()
         for count, offset in enumerate(itertools.cycle(_PROBE_OFFSETS)):
-            await trio.sleep(_PROBE_SECONDS if count < len(_PROBE_OFFSETS) else _SLOW_PROBE_SECONDS)
-            if any(fetch.reachable for fetch in self._fetches):
+            await trio.sleep(
+                _PROBE_SECONDS if count < len(_LIKELY_OFFSETS) else _SLOW_PROBE_SECONDS
+            )
+            has_leads = any(candidate.is_recent for candidate in self._candidates.values())
+            if not has_leads and any(fetch.reachable for fetch in self._fetches):
                 await self._fetch(self._actor.minute() + offset, 0.0, [])
 
     def _report(self) -> None:

@@ -4,6 +4,7 @@ What we write suits the strictest reader that we know, the Rust `mainline` crate
 bencode, a 4-byte transaction id and a 4-byte version. What we read may have any transaction id.
 """
 
+import functools
 import socket
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -106,7 +107,7 @@ def nodes_key(family: socket.AddressFamily) -> bytes:
 
 
 def pack_contacts(contacts: Iterable[Contact]) -> bytes:
-    return b"".join(contact.id + contact.address.pack() for contact in contacts)
+    return b"".join(map(_pack_contact, contacts))
 
 
 def read_contacts(fields: Fields, family: socket.AddressFamily) -> list[Contact]:
@@ -117,7 +118,15 @@ def read_contacts(fields: Fields, family: socket.AddressFamily) -> list[Contact]
     size = ID_BYTES + (18 if family == socket.AF_INET6 else 6)
     if len(packed) % size:
         raise ProtocolError("cut-off list of nodes")
-    return [
-        Contact(packed[at : at + ID_BYTES], Address.unpack(packed[at + ID_BYTES : at + size]))
-        for at in range(0, len(packed), size)
-    ]
+    return [_unpack_contact(packed[at : at + size]) for at in range(0, len(packed), size)]
+
+
+# The nodes around a target name each other, so the same few come up again and again.
+@functools.lru_cache(maxsize=4096)
+def _unpack_contact(packed: bytes) -> Contact:
+    return Contact(packed[:ID_BYTES], Address.unpack(packed[ID_BYTES:]))
+
+
+@functools.lru_cache(maxsize=4096)
+def _pack_contact(contact: Contact) -> bytes:
+    return contact.id + contact.address.pack()

@@ -10,6 +10,7 @@ import bisect
 import enum
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -28,6 +29,7 @@ _PARALLEL = 4
 _MAX_CANDIDATES = 256
 _MAX_QUERIES = 128
 _MAX_WINDOW = 3 * K
+_SLACK_SECONDS = 0.05
 _SPARSE_PATIENCE = 3
 """With fewer than K answers each node matters, so slow ones get this many times as long."""
 
@@ -56,6 +58,9 @@ class _Candidate:
     token: bytes | None = None
 
 
+_DISTANCE = operator.attrgetter("distance")
+
+
 class Lookup:
     def __init__(
         self,
@@ -64,10 +69,10 @@ class Lookup:
         target: bytes,
         *,
         deadline: float,
-        on_answer: Callable[[Fields], None] | None = None,
+        on_answer: Callable[[Fields], bool] | None = None,
         follow: bool = True,
     ) -> None:
-        """With `follow` off, only the contacts given to `add` are asked."""
+        """`on_answer` says whether it found news. Without `follow`, referrals are not asked."""
         self.answers = 0
         self._rpc = rpc
         self._method = method
@@ -81,6 +86,8 @@ class Lookup:
         self._queries = 0
         self._ended = False
         self._progress = Bell()
+        self._wake_at: float | None = None
+        """When the task that waits in `step` will look again, if one is waiting."""
 
     def add(self, contacts: Iterable[Contact]) -> None:
         for contact in contacts:
@@ -102,9 +109,13 @@ class Lookup:
         wake_at = self._advance(now) if now < self._deadline and not self._ended else math.inf
         if wake_at == math.inf:
             self._ended = True
-            await trio.lowlevel.checkpoint()
+            await trio.lowlevel.checkpoint_if_cancelled()
             return False
-        await self._progress.wait(min(wake_at, self._deadline))
+        self._wake_at = min(wake_at, self._deadline)
+        try:
+            await self._progress.wait(self._wake_at)
+        finally:
+            self._wake_at = None
         return True
 
     async def finish(self) -> None:
@@ -161,7 +172,7 @@ class Lookup:
         return False
 
     def _insert(self, candidate: _Candidate) -> None:
-        bisect.insort(self._candidates, candidate, key=lambda other: other.distance)
+        bisect.insort(self._candidates, candidate, key=_DISTANCE)
 
     def _ask(self, candidate: _Candidate, now: float) -> None:
         candidate.state, candidate.asked_at = _State.ASKED, now
@@ -172,10 +183,15 @@ class Lookup:
     def _take_reply(self, candidate: _Candidate, fields: Fields | None) -> None:
         if self._ended:
             return
-        self._progress.ring()
-        if fields is None:
-            candidate.state = _State.FAILED
-            return
+        candidate.state = _State.FAILED
+        has_news = fields is not None and self._take_answer(candidate, fields)
+        # Most replies only call for the next query, which need not wake the task.
+        if self._wake_at is not None:
+            wake_at = self._advance(trio.current_time())
+            if has_news or not self._wake_at - _SLACK_SECONDS <= wake_at < math.inf:
+                self._progress.ring()
+
+    def _take_answer(self, candidate: _Candidate, fields: Fields) -> bool:
         self.answers += 1
         if fields[b"id"] == candidate.contact.id:
             candidate.state = _State.ANSWERED
@@ -183,12 +199,10 @@ class Lookup:
                 candidate.token = token
         else:
             # It is not where we were told, so it must not pass for one of the closest.
-            candidate.state = _State.FAILED
             self._rpc.invalid += 1
-        if self._on_answer is not None:
-            self._on_answer(fields)
         if self._follow:
             self.add(referrals(self._rpc, fields, candidate.contact.address))
+        return self._on_answer is not None and self._on_answer(fields)
 
 
 def referrals(rpc: Rpc, fields: Fields, referrer: Address) -> list[Contact]:

@@ -198,7 +198,7 @@ class Dht:
         self,
         method: bytes,
         target: bytes,
-        on_answer: Callable[[Fields], None] | None = None,
+        on_answer: Callable[[Fields], bool] | None = None,
         *,
         only: list[Holder] | None = None,
     ) -> Lookup:

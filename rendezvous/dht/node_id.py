@@ -11,16 +11,20 @@ _MASKS = {4: bytes.fromhex("030f3fff"), 16: bytes.fromhex("0103070f1f3f7fff")}
 _CASTAGNOLI = 0x82F63B78
 
 
+@functools.cache
+def _remainder(byte: int) -> int:
+    for _ in range(8):
+        byte = (byte >> 1) ^ (_CASTAGNOLI if byte & 1 else 0)
+    return byte
+
+
 def _crc32c(data: bytes) -> int:
     crc = 0xFFFFFFFF
     for byte in data:
-        crc ^= byte
-        for _ in range(8):
-            crc = (crc >> 1) ^ (_CASTAGNOLI if crc & 1 else 0)
+        crc = (crc >> 8) ^ _remainder((crc ^ byte) & 0xFF)
     return crc ^ 0xFFFFFFFF
 
 
-@functools.lru_cache(maxsize=8192)
 def _prefix(host: str, salt: int) -> int:
     ip = Address(host, 0).pack()[:-2]
     masked = bytearray(byte & mask for byte, mask in zip(ip, _MASKS[len(ip)], strict=False))
@@ -34,6 +38,7 @@ def id_for(host: str, random: Random) -> bytes:
     return (_prefix(host, tail & 7) << (ID_BYTES * 8 - 21) | tail).to_bytes(ID_BYTES)
 
 
+@functools.lru_cache(maxsize=8192)
 def is_valid(node_id: bytes, host: str) -> bool:
     if reach(host) is not Reach.WORLD:
         return True

@@ -19,7 +19,7 @@ class ItemSearch:
         rpc: Rpc,
         key: bytes,
         salt: bytes,
-        start: Callable[[Callable[[Fields], None]], Awaitable[Lookup]],
+        start: Callable[[Callable[[Fields], bool]], Awaitable[Lookup]],
         finished: Callable[[Lookup], None],
     ) -> None:
         self.holders: Counter[MutableItem] = Counter()
@@ -44,22 +44,23 @@ class ItemSearch:
         if self._lookup is None:
             self._lookup = await self._start(self._take_answer)
         while not self._unread:
-            if not await self._lookup.step():
+            if not await self._lookup.step() and not self._unread:
                 self._finished(self._lookup)
                 raise StopAsyncIteration
         return self._unread.popleft()
 
-    def _take_answer(self, fields: Fields) -> None:
+    def _take_answer(self, fields: Fields) -> bool:
         if b"v" not in fields:
-            return
+            return False
         try:
             item = MutableItem.from_fields(fields, self._salt)
         except ProtocolError:
             self._rpc.invalid += 1
-            return
+            return False
         if item.key != self._key or not isinstance(item.value, bytes) or not item.is_authentic():
             self._rpc.invalid += 1
-            return
+            return False
         if item not in self.holders:
             self._unread.append(item)
         self.holders[item] += 1
+        return self.holders[item] == 1

@@ -7,6 +7,8 @@ Becoming neighbours takes a Neighbor each way. The rules are iroh-gossip's, exce
 
 - Only a request marks its target as pending, and every mark expires. A reply leaves a separate
   note, so that stale marks neither starve the view nor swallow a later Join.
+- A reply that crosses our eviction of its sender is refused. Taken for a request, it would evict
+  another, and at a node that many join at once that never ends.
 - A slow passive peer is not forgotten when we move on to the next, only when it fails.
 - A refill gives up after a few refusals, until the next loss or shuffle. With under half a view
   it then insists once, so that two survivors do not stay an island.
@@ -33,6 +35,7 @@ from .settings import GossipConfig
 
 _PENDING_SECONDS = 30.0
 """Longer than any dial, whose failure is reported through `lost`."""
+_REPLY_SECONDS = 5.0
 _MAX_PENDING = 64
 _MAX_REFUSALS = 3
 _ONE_JOIN_SECONDS = 2.0
@@ -64,6 +67,8 @@ class HyParView:
         """When each unanswered Neighbor request was sent."""
         self._answered: set[bytes] = set()
         """Active peers whose next Neighbor may be an echo of our reply."""
+        self._withdrawn: dict[bytes, float] = {}
+        """Peers that we evicted while their reply was on its way, and when."""
         self._asked: set[bytes] = set()
         self._refusals = 0
         self._insisted = False
@@ -75,11 +80,12 @@ class HyParView:
     def deadline(self) -> float:
         return min(self._refill_at, self._shuffle_at)
 
-    def join(self, peer: PeerInfo, now: float) -> None:
+    def join(self, peer: PeerInfo, now: float, *, insist: bool = True) -> None:
+        """Without `insist`, a join that follows another succeeds only where there is room."""
         if peer.id == self.me.id or peer.id in self.active:
             return
         if now < self._joined_at + _ONE_JOIN_SECONDS:
-            self.invite(peer, now)
+            self._request(peer, now, high_priority=insist)
         else:
             self._joined_at = now
             self.output.append(Send(peer, Join(self.me.data)))
@@ -100,6 +106,8 @@ class HyParView:
         """The link to `peer` ended or could not be made. An idle spare's link may end freely."""
         if self._pending.pop(peer, None) is not None or peer in self.active:
             self.passive.pop(peer, None)
+            if peer in self.active:
+                self._start_refill_round()
             self._deactivate(peer, reason)
             self._refill(now)
 
@@ -112,6 +120,7 @@ class HyParView:
             if now >= sent_at + _PENDING_SECONDS:
                 del self._pending[peer]
                 self.passive.pop(peer, None)
+        self._withdrawn = {p: at for p, at in self._withdrawn.items() if now < at + _REPLY_SECONDS}
         if now >= self._refill_at:
             self._refill_at = math.inf
         self._refill(now)
@@ -133,7 +142,7 @@ class HyParView:
                 self._on_disconnect(sender, alive, now)
 
     def _on_join(self, joiner: PeerInfo, now: float) -> None:
-        self._activate(joiner)
+        self._activate(joiner, now)
         self._pending.pop(joiner.id, None)
         self._request(joiner, now, high_priority=True)
         forward = ForwardJoin(joiner, self._config.active_walk_length)
@@ -142,6 +151,9 @@ class HyParView:
                 self.output.append(Send(PeerInfo(*peer), forward))
 
     def _on_neighbor(self, peer: PeerInfo, high_priority: bool, now: float) -> None:
+        if now < self._withdrawn.pop(peer.id, -math.inf) + _REPLY_SECONDS:
+            self.output.append(Send(peer, Disconnect(alive=True)))
+            return
         is_reply = self._pending.pop(peer.id, None) is not None or peer.id in self._answered
         self._answered.discard(peer.id)
         has_room = peer.id in self.active or len(self.active) < self._config.active_view_size
@@ -152,7 +164,7 @@ class HyParView:
         if not is_reply:
             self._answered.add(peer.id)
             self.output.append(Send(peer, Neighbor(high_priority, self.me.data)))
-        self._activate(peer)
+        self._activate(peer, now)
         if is_reply:
             self._refill(now)
 
@@ -186,7 +198,11 @@ class HyParView:
         self._deactivate(sender, "it made room for another peer" if alive else "it left")
         if not alive:
             self.passive.pop(sender, None)
+            self._start_refill_round()
         elif was_active:
+            # One more try, not a new round: refills that overshoot would keep each other going.
+            self._refusals = max(self._refusals - 1, 0)
+            self._insisted = self._insisted and len(self.active) > 1
             self._add_passive(PeerInfo(sender, data))
             self._asked.add(sender)
         self._refill(now)
@@ -218,6 +234,8 @@ class HyParView:
             self._refill_at = min([self._refill_at, *awaited])
             return
         fresh = self._sample(self.passive, 1, *self._pending, *self._asked)
+        if not (fresh or self.active or self._pending):
+            fresh = self._sample(self.passive, 1)
         if fresh and (self._refusals < _MAX_REFUSALS or not self.active):
             self._asked.add(fresh[0].id)
             self._request(fresh[0], now, high_priority=not self.active)
@@ -237,17 +255,19 @@ class HyParView:
         ):
             return
         self._pending[peer.id] = now
+        self._withdrawn.pop(peer.id, None)
         self._refill_at = min(self._refill_at, now + self._config.neighbor_request_timeout)
         self.output.append(Send(peer, Neighbor(high_priority, self.me.data)))
 
-    def _activate(self, peer: PeerInfo) -> None:
+    def _activate(self, peer: PeerInfo, now: float) -> None:
         if peer.id in self.active:
             self.active[peer.id] = peer.data
             return
         if len(self.active) >= self._config.active_view_size:
             (evicted,) = self._sample(self.active, 1)
             self._disconnect(evicted, alive=True)
-            self._pending.pop(evicted.id, None)
+            if self._pending.pop(evicted.id, None) is not None:
+                self._withdrawn[evicted.id] = now
             self._deactivate(evicted.id, "we made room for another peer")
             self._add_passive(evicted)
         self.passive.pop(peer.id, None)
@@ -258,7 +278,6 @@ class HyParView:
         if peer in self.active:
             del self.active[peer]
             self._answered.discard(peer)
-            self._start_refill_round()
             self.output.append(Down(peer, reason))
 
     def _disconnect(self, peer: PeerInfo, *, alive: bool) -> None:

@@ -15,8 +15,8 @@ class GossipConfig(Section):
     shuffle_active_count: int = bounded(3, 0, 8)
     shuffle_passive_count: int = bounded(4, 0, 7)
     shuffle_interval: float = 60.0
-    neighbor_request_timeout: float = 0.5
-    """When the next passive peer is asked. The first one may still answer."""
+    neighbor_request_timeout: float = 1.5
+    """When the next passive peer is asked. A dial takes four round trips, so 0.5 s is too few."""
 
     graft_timeout: float = 0.08
     """The least wait for an announced message. It grows with the delays seen on the tree."""

@@ -7,6 +7,7 @@ first value at an equal seq, behind libtorrent's ban on addresses that send too 
 
 import bisect
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from random import Random
 
@@ -23,6 +24,8 @@ from ._network import Network, Place, Receiver
 ROUTER = "router.sim:6881"
 
 _BITS = node_id.ID_BYTES * 8
+_DEPTH = 24
+"""Buckets deeper than this are empty, but for a chance that does not matter."""
 _BAN_PACKETS = 50
 _BAN_WINDOW_SECONDS = 10.0
 _BAN_SECONDS = 300.0
@@ -69,6 +72,13 @@ def _population(size: int, generation: int) -> tuple[list[int], list[Contact], d
     return [int.from_bytes(contact.id) for contact in contacts], contacts, indexes
 
 
+def _bucket_order(distance: int) -> Iterator[int]:
+    """The depths of a node's buckets, nearest to the target first."""
+    bits = f"{distance:0{_DEPTH}b}"
+    yield from (depth for depth in range(_DEPTH) if bits[depth] == "1")
+    yield from (depth for depth in reversed(range(_DEPTH)) if bits[depth] == "0")
+
+
 class DhtNode:
     def __init__(self, dht: "Mainline", index: int, *, is_router: bool) -> None:
         random = Random(f"{dht.seed} {dht.generation} {index}")
@@ -82,7 +92,12 @@ class DhtNode:
         self._contact = dht.contacts[index]
         self._seed = random.getrandbits(48)
         self._buckets: dict[int, list[int]] = {}
-        self.server = Server(_SERVER_CONFIG, random.randbytes(32), self._closest)
+
+    @functools.cached_property
+    def server(self) -> Server:
+        return Server(
+            _SERVER_CONFIG, self._seed.to_bytes(32), functools.lru_cache(8)(self._closest)
+        )
 
     def receive(self, data: bytes, source: Address) -> None:
         now = trio.current_time()
@@ -98,13 +113,11 @@ class DhtNode:
     def _closest(self, target: bytes) -> list[Contact]:
         goal, own = int.from_bytes(target), self._ids[self.index]
         found: list[int] = []
-        # Buckets whose bit differs from ours as the target's does are nearer, earliest first.
-        depths = range(len(self._ids).bit_length() + 12)
-        nearer = [depth for depth in depths if (goal ^ own) >> (_BITS - 1 - depth) & 1]
-        for depth in (*nearer, *(depth for depth in reversed(depths) if depth not in nearer)):
-            found += sorted(self._bucket(depth), key=lambda index: self._ids[index] ^ goal)
-            if len(found) >= K:
-                break
+        for depth in _bucket_order((goal ^ own) >> (_BITS - _DEPTH)):
+            if bucket := self._bucket(depth):
+                found += sorted(bucket, key=lambda index: self._ids[index] ^ goal)
+                if len(found) >= K:
+                    break
         return [self._contacts[index] for index in found[:K]]
 
     def _bucket(self, depth: int) -> list[int]:
@@ -113,9 +126,10 @@ class DhtNode:
             low = (self._ids[self.index] >> shift ^ 1) << shift
             start, end = (bisect.bisect_left(self._ids, at) for at in (low, low + (1 << shift)))
             members = range(start, end)
-            bucket = self._buckets[depth] = (
-                Random(self._seed + depth).sample(members, K) if len(members) > K else [*members]
-            )
+            # Ids are random, so members at even strides from a random start are a fair sample.
+            offset, count = self._seed >> depth, min(len(members), K)
+            picks = ((offset + n * len(members) // count) % len(members) for n in range(count))
+            bucket = self._buckets[depth] = [members[pick] for pick in picks]
         return bucket
 
 

@@ -13,12 +13,14 @@ _Result = TypeVar("_Result")
 
 TICK_SECONDS = 0.005
 """Timers and arrivals are rounded up to this, so that one turn of the loop serves many."""
+_PAST_ROUNDING = 1e-9
 
 
 class VirtualClock(trio.abc.Clock):
     """Jumps to the next tick at which anything happens, whenever every task is waiting.
 
     It also makes the calls that deliver packets. Waking a task for each would take most of a run.
+    For that, and for a repeatable order, this module alone reaches into trio's private scheduler.
     """
 
     def __init__(self) -> None:
@@ -35,21 +37,23 @@ class VirtualClock(trio.abc.Clock):
         return self.now
 
     def deadline_to_sleep_time(self, deadline: float) -> float:
-        if deadline <= self.now:
-            return 0.0
-        next_call = self._ticks[0] * TICK_SECONDS if self._ticks else math.inf
-        if deadline == next_call == math.inf:
+        runner = _run.GLOBAL_RUN_CONTEXT.runner
+        while deadline > self.now and self._ticks and self._ticks[0] * TICK_SECONDS <= deadline:
+            tick = heapq.heappop(self._ticks)
+            self.now = max(self.now, tick * TICK_SECONDS + _PAST_ROUNDING)
+            try:
+                for callback, arguments in self._due.pop(tick):
+                    callback(*arguments)
+            except BaseException as error:  # From here it would bring down trio itself.
+                self._failure = self._failure or error
+                self._failed.set()
+            if runner.runq:
+                return 0.0
+            deadline = runner.deadlines.next_deadline()
+        if deadline == math.inf:
             return math.inf
-        if deadline < next_call:
-            self.now = max(math.ceil(deadline / TICK_SECONDS - 1e-6) * TICK_SECONDS, deadline)
-            return 0.0
-        self.now = max(self.now, next_call)
-        try:
-            for callback, arguments in self._due.pop(heapq.heappop(self._ticks)):
-                callback(*arguments)
-        except BaseException as error:  # From here it would bring down trio itself.
-            self._failure = self._failure or error
-            self._failed.set()
+        if deadline > self.now:
+            self.now = math.ceil(deadline / TICK_SECONDS) * TICK_SECONDS + _PAST_ROUNDING
         return 0.0
 
     def call_at(self, time: float, callback: Callable[..., None], *arguments: Any) -> None:

@@ -4,6 +4,7 @@ One signature covers the ids of up to 64 messages, and each id covers its topic,
 payload. An envelope has exactly one valid encoding, so a relay cannot dress it up as a new one.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, TypeGuard
 
@@ -20,6 +21,7 @@ MAX_MESSAGE_BYTES = 1 << 20
 MAX_BATCH = 64
 
 _VERSION = 1
+_SMALL_BYTES = 1024
 
 
 class Envelope(NamedTuple):
@@ -47,6 +49,10 @@ def sign_envelope(keys: ed25519.KeyPair, topic_hash: bytes, envelope: Envelope) 
 
 
 def open_envelope(topic_hash: bytes, content: bytes) -> Envelope:
+    return (_open_small if len(content) <= _SMALL_BYTES else _open)(topic_hash, content)
+
+
+def _open(topic_hash: bytes, content: bytes) -> Envelope:
     match cbor.decode(content):
         case [1, bytes(key), bool(neighbors_only), sent_ms, list(entries), bytes(signature)] if (
             _is_u64(sent_ms) and 0 < len(entries) <= MAX_BATCH
@@ -63,12 +69,16 @@ def open_envelope(topic_hash: bytes, content: bytes) -> Envelope:
                 size += len(payload)
             case _:
                 raise ProtocolError("malformed message")
-    envelope = Envelope(author, neighbors_only, sent_ms, messages)
+    envelope = Envelope(author, neighbors_only, sent_ms, tuple(messages))
     if size > MAX_MESSAGE_BYTES or _encode(envelope, signature) != content:
         raise ProtocolError("the envelope is too large, or not in its one encoding")
     if not ed25519.verify(key, _signed_bytes(topic_hash, envelope), signature):
         raise ProtocolError("the envelope's signature is wrong")
     return envelope
+
+
+# Where one process runs many nodes, they all get the same envelopes at about the same time.
+_open_small = functools.lru_cache(maxsize=256)(_open)
 
 
 def _is_u64(value: object) -> TypeGuard[int]:

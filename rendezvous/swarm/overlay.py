@@ -5,9 +5,9 @@ method that changes state is synchronous and ends in `_act`, which carries out w
 machines ask for.
 """
 
+import enum
 import functools
 import logging
-import math
 from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from random import Random
 from typing import NoReturn
@@ -19,11 +19,11 @@ from ..errors import ClockSkewError, LinkError, ProtocolError, RefusedError
 from ..events import Event, JoinFailed, NeighborDown, NeighborUp
 from ..gossip import codec
 from ..gossip.hyparview import Down, HyParView, Send, Up
-from ..gossip.messages import Gossip, Graft, IHave, Join, Neighbor, PeerInfo, Prune
+from ..gossip.messages import BroadcastMessage, Disconnect, Join, Neighbor, PeerInfo
 from ..gossip.plumtree import Plumtree
 from ..gossip.settings import GossipConfig
 from ..peers import Id, Peer
-from ..tasks import Bell
+from ..tasks import Alarm, Bell
 from ..transport import Link
 from .announcements import Announcement, Announcements, decode_announcements
 from .envelope import Envelope
@@ -39,11 +39,18 @@ _PAUSE_SECONDS = 0.5
 _log = logging.getLogger(__name__)
 
 
-@functools.lru_cache(maxsize=256)
+class _Purpose(enum.Enum):
+    ENTRY = enum.auto()
+    BRIDGE = enum.auto()
+    REDIAL = enum.auto()
+
+
+@functools.lru_cache(maxsize=4096)
 def _to_info(peer: Peer) -> PeerInfo:
     return PeerInfo(bytes(peer.id), cbor.encode(peer.route()))
 
 
+@functools.lru_cache(maxsize=4096)
 def _to_peer(id: bytes, data: bytes | None) -> Peer:
     try:
         return Peer.from_route(id, cbor.decode(data or b""))
@@ -82,9 +89,8 @@ class Overlay:
         self._confirmed = 0
         self._closed = False
         self._joined = Bell()
-        self._alarm = trio.CancelScope()
-        self._alarm_at = math.inf
-        nursery.start_soon(self._keep_time)
+        self._alarm = Alarm(self._tick, self.views.deadline)
+        nursery.start_soon(self._alarm.run)
         nursery.start_soon(self._send_forever)
 
     # What the actors and the topic see.
@@ -98,10 +104,11 @@ class Overlay:
     def events(self) -> AsyncIterator[Event]:
         return self.inbox.changes.reader()
 
-    async def join_peers(self, peers: Sequence[Peer]) -> None:
+    async def join_peers(self, peers: Sequence[Peer], *, each: bool = False) -> None:
+        """A node with no neighbour needs only one of them to make room, unless `each` is set."""
         await trio.lowlevel.checkpoint()
         for peer in peers:
-            self._start_dial(peer, is_join=True)
+            self._start_dial(peer, _Purpose.BRIDGE if each or self.views.active else _Purpose.ENTRY)
 
     def announce(self, minute: int) -> None:
         self._spread_announcements([(minute, self.views.me.id)], None)
@@ -146,13 +153,17 @@ class Overlay:
     def receive(self, peer: bytes, frame: bytes) -> None:
         if frame[0] == Frame.GOSSIP:
             message = codec.decode(frame, HEADER_BYTES)
-            if isinstance(message, Gossip | IHave | Prune | Graft):
-                if envelope := self.tree.handle(peer, message, trio.current_time()):
+            if isinstance(message, BroadcastMessage):
+                envelope = self.tree.handle(peer, message, trio.current_time())
+                self._act_on_tree()
+                if envelope is not None:
                     self.inbox.deliver(envelope)
             else:
                 self.views.me = _to_info(self.local_peer())
                 self.views.handle(peer, message, trio.current_time())
-            self._act()
+                if isinstance(message, Disconnect):
+                    self._end_join(peer, LinkError("it has no room for us"))
+                self._act()
         elif frame[0] == Frame.ANNOUNCE:
             self._spread_announcements(decode_announcements(frame[HEADER_BYTES:]), peer)
 
@@ -160,9 +171,7 @@ class Overlay:
         now = trio.current_time()
         if peer in self.views.active:
             self._redials.add(_to_peer(peer, self.views.active[peer]), now)
-        if peer in self._joining:
-            self._joining.remove(peer)
-            self._report_failure(peer, error)
+        self._end_join(peer, error)
         self.views.lost(peer, str(error), now)
         self._act()
 
@@ -181,22 +190,22 @@ class Overlay:
 
     # The driver.
 
-    def _start_dial(self, peer: Peer, *, is_join: bool) -> None:
+    def _start_dial(self, peer: Peer, purpose: _Purpose) -> None:
         known = peer.id == self.views.me.id or peer.id in self.views.active
         if known or self._closed or peer in self._dialling:
             return
         if len(self._dialling) < _MAX_JOINS:
             self._dialling.add(peer)
-            self._nursery.start_soon(self._dial, peer, is_join)
-        elif is_join:
+            self._nursery.start_soon(self._dial, peer, purpose)
+        elif purpose is not _Purpose.REDIAL:
             self._report_failure(peer.id, LinkError("too many joins are under way"))
 
-    async def _dial(self, peer: Peer, is_join: bool) -> None:
+    async def _dial(self, peer: Peer, purpose: _Purpose) -> None:
         # The link comes first, so that a dead address does not use up the one real Join.
         try:
             await self.sessions.links.connect(peer)
         except LinkError as error:
-            if is_join:
+            if purpose is not _Purpose.REDIAL:
                 self._report_failure(peer.id, error)
             return
         finally:
@@ -204,33 +213,31 @@ class Overlay:
         if self._closed or peer.id in self.views.active:
             return
         self.views.me = _to_info(self.local_peer())
-        if is_join:
+        if purpose is not _Purpose.REDIAL:
             self._joining.add(peer.id)
-            self.views.join(_to_info(peer), trio.current_time())
+            self.views.join(_to_info(peer), trio.current_time(), insist=purpose is _Purpose.BRIDGE)
         else:
             self.views.invite(_to_info(peer), trio.current_time())
         self._act()
+
+    def _end_join(self, peer: bytes, error: LinkError) -> None:
+        if peer in self._joining:
+            self._joining.remove(peer)
+            self._report_failure(peer, error)
 
     def _report_failure(self, peer: bytes, error: LinkError) -> None:
         offset = error.offset if isinstance(error, ClockSkewError) else None
         self.inbox.emit(JoinFailed(Id(peer), str(error), isinstance(error, RefusedError), offset))
 
-    async def _keep_time(self) -> NoReturn:
-        while True:
-            self._alarm_at = self._deadline()
-            with trio.CancelScope(deadline=self._alarm_at) as self._alarm:
-                await trio.sleep_forever()
-            now = trio.current_time()
-            if now >= self.views.deadline:
-                self.views.me = _to_info(self.local_peer())
-                self.views.tick(now)
-            self.tree.tick(now)
-            for peer in self._redials.take_due(now):
-                self._start_dial(peer, is_join=False)
-            self._act()
-
-    def _deadline(self) -> float:
-        return min(self.views.deadline, self.tree.deadline, self._redials.deadline)
+    def _tick(self) -> None:
+        now = trio.current_time()
+        if now >= self.views.deadline:
+            self.views.me = _to_info(self.local_peer())
+            self.views.tick(now)
+        self.tree.tick(now)
+        for peer in self._redials.take_due(now):
+            self._start_dial(peer, _Purpose.REDIAL)
+        self._act()
 
     async def _send_forever(self) -> NoReturn:
         warned = False
@@ -270,14 +277,17 @@ class Overlay:
     def _act(self) -> None:
         if self.views.output:
             self._act_on_membership()
+        self._alarm.advance_to(min(self.views.deadline, self._redials.deadline))
+        self._act_on_tree()
+
+    def _act_on_tree(self) -> None:
         if sends := self.tree.sends:
             for peers, message in sends:
                 frame = self._gossip_header + codec.encode(message)
                 for peer in peers:
                     self.sessions.send(peer, frame)
             sends.clear()
-        if (deadline := self._deadline()) < self._alarm_at:
-            self._alarm.deadline = self._alarm_at = deadline
+        self._alarm.advance_to(self.tree.deadline)
 
     def _act_on_membership(self) -> None:
         output, self.views.output = self.views.output, []

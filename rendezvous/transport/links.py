@@ -15,7 +15,7 @@ import trio
 
 from ..errors import ClockSkewError, LinkError
 from ..peers import Address, Peer
-from ..tasks import Bell
+from ..tasks import Alarm, Bell
 from .handshake import Handshake, Session
 from .link import BEATS_TO_DEATH, Link
 from .settings import LinkConfig
@@ -72,8 +72,9 @@ class Links:
         self._running = 0
         self._ended = Bell()
         self._closing = False
+        self._alarm = Alarm(self._beat, trio.current_time())
         nursery.start_soon(self._accept_forever)
-        nursery.start_soon(self._beat_forever)
+        nursery.start_soon(self._alarm.run)
 
     def __len__(self) -> int:
         return len(self._links)
@@ -208,13 +209,12 @@ class Links:
         _log.debug("link to %s ended: %s", link.peer.hex()[:8], link.close_reason)
         self._handler.closed(link)
 
-    async def _beat_forever(self) -> NoReturn:
-        while True:
-            await trio.sleep(self._config.dead_after / BEATS_TO_DEATH)
-            for link in list(self._links.values()):
-                link.beat()
-                if link.idle_beats >= _IDLE_BEATS and link.close_reason is None:
-                    if self._handler.needs(link):
-                        link.idle_beats = 0
-                    else:
-                        link.close("the link was idle", goodbye=True)
+    def _beat(self) -> None:
+        self._alarm.advance_to(trio.current_time() + self._config.dead_after / BEATS_TO_DEATH)
+        for link in list(self._links.values()):
+            link.beat()
+            if link.idle_beats >= _IDLE_BEATS and link.close_reason is None:
+                if self._handler.needs(link):
+                    link.idle_beats = 0
+                else:
+                    link.close("the link was idle", goodbye=True)

@@ -113,7 +113,7 @@ async def test_status_says_when_peers_are_found_but_unreachable(lab):
 async def test_status_names_a_wrong_clock(lab, offset):
     await lab.add_swarm(2)
     late = await lab.add(host=lab.world.add_host(clock_offset=offset))
-    assert f"{abs(offset)} s" in await state_becomes(late, State.CLOCK_SKEW, 120)
+    assert f"{abs(offset)} s" in await state_becomes(late, State.CLOCK_SKEW, 300)
 
 
 async def test_status_names_a_clock_that_was_never_set(lab):

@@ -74,10 +74,10 @@ def test_a_slow_spare_is_kept_and_a_dead_one_is_dropped():
     state.lost(b"gone", "reset", 0)
     ((first, request),) = sent(state)
     assert request.high_priority
-    state.tick(0.5)
+    state.tick(1.5)
     ((second, _),) = sent(state)
     assert {first, second} == set(state.passive)
-    state.lost(second, "refused", 0.6)
+    state.lost(second, "refused", 1.6)
     assert set(state.passive) == {first}
 
 
@@ -87,6 +87,15 @@ def test_having_sent_the_last_neighbor_does_not_swallow_a_later_join():
     sent(state)
     state.handle(b"peer", m.Join(None), 1)
     assert sent(state) == [(b"peer", m.Neighbor(True, b"at me"))]
+
+
+def test_a_reply_that_crosses_an_eviction_evicts_nobody():
+    state = view()
+    for number in range(6):
+        state.handle(b"%d" % number, m.Join(None), 0)
+    (evicted,) = [peer for peer, message in sent(state) if message == m.Disconnect(True)]
+    state.handle(evicted, m.Neighbor(True, None), 0.1)
+    assert sent(state) == [(evicted, m.Disconnect(True))]
 
 
 def test_hearsay_does_not_replace_a_neighbours_own_address():

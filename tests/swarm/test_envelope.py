@@ -19,7 +19,7 @@ KEYS, TOPIC, NOW = KeyPair(bytes(32)), b"t" * 32, 1_800_000_000
 def envelope(*payloads, sent=NOW, stamped=NOW, neighbors_only=False):
     stamps = enumerate(payloads, start=stamped * 1000 << 16)
     messages = [Message(p, KEYS.public, message_id(TOPIC, KEYS.public, s, p), s) for s, p in stamps]
-    return Envelope(KEYS.public, neighbors_only, sent * 1000, messages)
+    return Envelope(KEYS.public, neighbors_only, sent * 1000, tuple(messages))
 
 
 def signed(*payloads, **options):
