@@ -29,7 +29,7 @@ _EAGER_SECONDS = 20.0
 _PAST_MINUTE_SECONDS = 15.0
 _PROBE_SECONDS = 2.0
 _SLOW_PROBE_SECONDS = 20.0
-_LIKELY_OFFSETS = (-2, 1, 2, -10, 10, -5, 5, -60, 60)
+_LIKELY_OFFSETS = (-2, 1, 2, -10, 10, -11, 9, -5, 5, -60, 60)
 _PROBE_OFFSETS = (
     *_LIKELY_OFFSETS,
     *(n for size in range(3, 16) for n in (-size, size) if n not in _LIKELY_OFFSETS),

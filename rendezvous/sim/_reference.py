@@ -49,9 +49,9 @@ class Reference:
         self._published_in: int | None = None
 
     async def run(self) -> None:
-        await self._bootstrap()
-        self._report(Status(State.JOINED, "connected to the swarm"))
         async with trio.open_nursery() as nursery:
+            await self._bootstrap(nursery)
+            self._report(Status(State.JOINED, "connected to the swarm"))
             for actor in (self._publisher, self._bubble_merge, self._overlap_merge):
                 nursery.start_soon(actor)
 
@@ -86,10 +86,11 @@ class Reference:
                 return
             await self._sleep(config.base_retry_interval, config.max_retry_jitter)
 
-    async def _bootstrap(self) -> None:
+    async def _bootstrap(self, nursery: trio.Nursery) -> None:
         config, is_joined = self._config.bootstrap, self._swarm.neighbors
+        # The page leaves open whether bootstrap waits for its puts. The crate does not.
         if config.publish_record_on_startup:
-            await self._publish()
+            nursery.start_soon(self._publish)
         back = int(config.check_older_records_first_on_startup)
         while not is_joined():
             records, back = await self._get_two(self._minute() - back), 0
@@ -101,7 +102,7 @@ class Reference:
                 await trio.sleep(config.join_confirmation_wait_time)
             if not is_joined():
                 if self._published_in != self._minute():
-                    await self._publish()
+                    nursery.start_soon(self._publish)
                 pause = (
                     config.discovery_poll_interval if records else config.no_peers_retry_interval
                 )

@@ -1,0 +1,135 @@
+"""Every shipped scenario under both profiles, over many seeds, as the table in the docs.
+
+    python -m simulations.benchmarks.scenario_table [--seeds N] [--results FILE] [SCENARIO ...]
+
+It takes hours of processor time. With --results it keeps each run, and goes on where it stopped.
+"""
+
+import argparse
+import json
+import math
+import multiprocessing
+import resource
+import time
+from pathlib import Path
+
+from rendezvous import sim
+from rendezvous.sim._result import percentile
+
+PROFILES = ("default", "reference")
+LARGE_SEEDS = 5
+LARGE = ("thousand", "twenty", "steady")
+
+
+def play(job):
+    name, profile, seed = job
+    started_at = time.process_time()
+    result = sim.run(name, seed=seed, profile=profile)
+    return result.to_json() | {
+        "first_peer_times": result.first_peer_times,
+        "cpu_s": time.process_time() - started_at,
+        "peak_mib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+    }
+
+
+def seconds(values, share):
+    value = percentile([math.inf if value is None else value for value in values], share)
+    return "never" if value is None else f"{value:.1f} s"
+
+
+def first_peer(runs):
+    times = [time for run in runs for time in run["first_peer_times"]]
+    return f"{seconds(times, 0.5)}, {seconds(times, 0.95)}"
+
+
+def healing(runs):
+    times = [run["heal_s"] for run in runs]
+    never = f" ({times.count(None)} never)" if None in times else ""
+    return f"{seconds(times, 0.5)}, {seconds(times, 0.95)}{never}"
+
+
+def worst(key, pick, form):
+    return lambda runs: form.format(pick(run[key] or 0 for run in runs))
+
+
+def mean_packets(runs):
+    return f"{sum(run['dht_packets_per_min'] for run in runs) / len(runs):,.0f}"
+
+
+def share(holds):
+    return lambda runs: f"{sum(map(holds, runs))} of {len(runs)}"
+
+
+FIRST_PEER = {"First peer: p50, p95": first_peer}
+HEALING = {"To one component: p50, p95": healing}
+DELIVERED = {"Delivered, worst seed": worst("delivery_ratio", min, "{:.3%}")}
+WHOLE = {"Ends as one component": share(lambda run: run["components"] == 1)}
+PACKETS = {"DHT gets and puts a minute": mean_packets}
+MEASURES = {
+    "warm-join": FIRST_PEER,
+    "cold-start": FIRST_PEER,
+    "squatted-slot": FIRST_PEER,
+    "flash-crowd": HEALING,
+    "silent-split": HEALING,
+    "busy-split": HEALING,
+    "lone-node": HEALING,
+    "three-way-split": HEALING,
+    "strangers": HEALING,
+    "steady": DELIVERED
+    | {
+        "Merge joins, worst seed": worst("merge_joins", max, "{}"),
+        "Copies per delivery, worst seed": worst("copies_per_delivery", max, "{:.3f}"),
+    },
+    "churn": DELIVERED,
+    "dht-outage": DELIVERED | WHOLE,
+    "clock-skew": {
+        "Those 90 s apart are linked": share(lambda run: run["components"] <= 2),
+        "The status names the clock": share(lambda run: run["states"].get("clock_skew") == 1),
+    },
+    "shared-ip": {"Runs with no ban": share(lambda run: not run["bans"])},
+    "twenty": PACKETS,
+    "thousand": PACKETS | WHOLE,
+}
+
+
+def print_table(names, runs):
+    print("| Scenario | Seeds | Measure | default | reference |\n|---|---|---|---|---|")
+    for name in names:
+        sides = [[r for r in runs if (r["scenario"], r["profile"]) == (name, p)] for p in PROFILES]
+        counts = " and ".join(dict.fromkeys(str(len(side)) for side in sides))
+        for number, (label, measure) in enumerate(MEASURES[name].items()):
+            head = "| | " if number else f"| `{name}` | {counts} "
+            cells = " | ".join(measure(side) if side else "not run" for side in sides)
+            print(f"{head}| {label} | {cells} |")
+    for run in runs:
+        if run["profile"] == "default" and not run["passed"]:
+            print(f"\n{run['scenario']}, seed {run['seed']}: {'; '.join(run['failures'])}")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(MEASURES), metavar="SCENARIO")
+    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("--results", type=Path)
+    arguments = parser.parse_args()
+    kept = arguments.results
+    runs = [*map(json.loads, kept.read_text().splitlines())] if kept and kept.exists() else []
+    done = {(run["scenario"], run["profile"], run["seed"]) for run in runs}
+    jobs = [
+        (name, profile, seed)
+        for seed in range(1, arguments.seeds + 1)
+        for profile in PROFILES
+        for name in arguments.names
+        if (name not in LARGE or seed <= LARGE_SEEDS) and (name, profile, seed) not in done
+    ]
+    with multiprocessing.Pool(maxtasksperchild=16) as pool:
+        for run in pool.imap_unordered(play, jobs):
+            runs.append(run)
+            if kept:
+                with kept.open("a") as file:
+                    print(json.dumps(run), file=file)
+    print_table(arguments.names, runs)
+
+
+if __name__ == "__main__":
+    main()
