@@ -27,6 +27,7 @@ _RECENT_MINUTES = 2
 _EAGER_SECONDS = 20.0
 """A search polls at full speed for this long, and then slows in step with its age."""
 _PAST_MINUTE_SECONDS = 15.0
+_HAS_LEADS = (State.PEERS_UNREACHABLE, State.CLOCK_SKEW)
 _PROBE_SECONDS = 2.0
 _SLOW_PROBE_SECONDS = 20.0
 _LIKELY_OFFSETS = (-2, 1, 2, -10, 10, -11, 9, -5, 5, -60, 60)
@@ -67,6 +68,9 @@ class _Candidate:
     tries: int = 0
     due_at: float = -math.inf
     failure: JoinFailed | None = None
+
+    def renew(self) -> None:
+        self.expires_at = max(self.expires_at, trio.current_time() + _CANDIDATE_SECONDS)
 
 
 class _Search:
@@ -110,7 +114,7 @@ class _Search:
         distance = abs(record.minute - self._actor.minute())
         for index, peer in enumerate((record.content.publisher, *record.content.peers)):
             if (known := self._candidates.get(peer)) is not None:
-                known.expires_at = max(known.expires_at, expires_at)
+                known.renew()
             elif peer.id != self._own_id and len(self._candidates) < _MAX_CANDIDATES:
                 is_recent = distance <= _RECENT_MINUTES
                 self._candidates[peer] = _Candidate((distance, index > 0), expires_at, is_recent)
@@ -121,6 +125,8 @@ class _Search:
         for peer, candidate in self._candidates.items():
             if peer.id == failure.peer:
                 candidate.failure = failure
+                if failure.clock_offset is not None:  # It is alive, though no poll will renew it.
+                    candidate.renew()
         self._report()
 
     async def _poll(self) -> NoReturn:
@@ -199,7 +205,7 @@ class _Search:
             await trio.sleep(
                 _PROBE_SECONDS if count < len(_LIKELY_OFFSETS) else _SLOW_PROBE_SECONDS
             )
-            has_leads = any(candidate.is_recent for candidate in self._candidates.values())
+            has_leads = self._status is not None and self._status.state in _HAS_LEADS
             if not has_leads and any(fetch.reachable for fetch in self._fetches):
                 await self._fetch(self._actor.minute() + offset, 0.0, [])
 
