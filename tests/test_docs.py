@@ -12,6 +12,7 @@ import trio
 import typer
 
 import rendezvous
+from rendezvous import sim
 from rendezvous.checks import Section
 from rendezvous.cli.commands import app
 from rendezvous.cli.options import load_settings
@@ -61,6 +62,11 @@ def test_the_configuration_example_loads(tmp_path):
     assert load_settings(file).config != rendezvous.Config()
 
 
+def test_the_scenario_example_passes():
+    (text,) = blocks(ROOT / "docs/simulator.md", "toml")
+    assert sim.run(sim.parse_scenario(text)).failures == ()
+
+
 def test_the_chat_example():
     with Process("dht", "--listen", "127.0.0.1:0") as dht:
         router = dht.expect("listening")["addrs"][0]
@@ -91,7 +97,9 @@ def test_every_setting_is_documented():
 
 
 def test_every_command_and_flag_is_documented():
-    page = (ROOT / "docs/command-line.md").read_text()
+    page = "".join(
+        (ROOT / "docs" / name).read_text() for name in ("command-line.md", "simulator.md")
+    )
     for name, command in typer.main.get_command(app).commands.items():
         flags = [flag for option in command.params for flag in option.opts if flag[0] == "-"]
         assert [word for word in (name, *flags) if f"`{word}" not in page] == []

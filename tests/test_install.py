@@ -22,4 +22,8 @@ def test_the_demo_runs_from_an_installation_outside_the_checkout(tmp_path, sourc
         (target,) = tmp_path.glob("*.whl")
     call(pip, "install", "--quiet", "--only-binary", ":all:", target, cwd=tmp_path)
     assert "together again" in call(tmp_path / "env/bin/rendezvous", "demo", cwd=tmp_path)
+    simulated = call(
+        tmp_path / "env/bin/rendezvous", "sim", "cold-start", "--report", "r.html", cwd=tmp_path
+    )
+    assert "met" in simulated
     assert list(tmp_path.glob("env/lib/*/site-packages/rendezvous/py.typed"))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import secrets
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -125,6 +126,50 @@ def records(
         show_records, name=topic, secret=secret, config=config, minutes=minutes
     )
     run(show, as_json=as_json)
+
+
+@app.command()
+def sim(
+    scenario: Annotated[
+        str | None,
+        typer.Argument(metavar="SCENARIO", help="A TOML file, or a name from --list."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed repeats a run.")] = 0,
+    profile: Annotated[
+        str, typer.Option(metavar="default|reference", help="Our discovery, or the baseline's.")
+    ] = "default",
+    compare: Annotated[bool, typer.Option("--compare", help="Run the other profile too.")] = False,
+    report: Annotated[Path | None, typer.Option(metavar="FILE.html", help="Write a page.")] = None,
+    trace: Annotated[Path | None, typer.Option(metavar="FILE", help="Write every event.")] = None,
+    replay: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Run a trace again, and compare.")
+    ] = None,
+    show_list: Annotated[bool, typer.Option("--list", help="Show the shipped scenarios.")] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Play a network scenario in virtual time."""
+    from . import sim  # No other command needs the simulator or rich, which are slow to import.
+
+    if show_list:
+        sim.list_scenarios()
+    elif replay is not None:
+        if scenario or seed or profile != "default" or compare or report or trace:
+            raise ConfigError("--replay takes everything from the trace; give it only --json")
+        sim.replay(replay, as_json=as_json)
+    elif scenario is None:
+        raise ConfigError(
+            "no scenario given; name a TOML file, or one from `rendezvous sim --list`"
+        )
+    else:
+        sim.play(
+            scenario,
+            seed=seed,
+            profile=profile,
+            compare=compare,
+            report=report,
+            trace=trace,
+            as_json=as_json,
+        )
 
 
 @app.command()

@@ -27,12 +27,24 @@ def private(router):
     return ["--listen", "127.0.0.1:0", "--dht", router]
 
 
+def wait_for(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it did not happen in time"
+        time.sleep(0.1)
+
+
 class Process:
     """Runs with --json unless told otherwise, and collects stdout's lines."""
 
-    def __init__(self, *arguments, secret=SECRET, as_json=True):
+    def __init__(self, *arguments, secret=SECRET, as_json=True, inside=None):
         self.popen = subprocess.Popen(
-            [*COMMAND, *map(str, arguments), *["--json"] * as_json],
+            [
+                *(inside.prefix if inside else ()),
+                *COMMAND,
+                *map(str, arguments),
+                *["--json"] * as_json,
+            ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -65,6 +77,10 @@ class Process:
                 raise TimeoutError(f"still waiting after {self.lines}") from None
             self.lines.append(self._parse(line))
 
+    def drain(self):
+        while not self._queue.empty():
+            self.lines.append(self._parse(self._queue.get()))
+
     def expect(self, event, count=1, **fields):
         self.wait_until(lambda: len(self.events(event, **fields)) >= count)
         return self.events(event, **fields)[count - 1]
@@ -82,8 +98,7 @@ class Process:
             self.popen.send_signal(signal)
         status = self.popen.wait(30)
         self._reader.join()
-        while not self._queue.empty():
-            self.lines.append(self._parse(self._queue.get()))
+        self.drain()
         self.stderr = self.popen.stderr.read().decode()
         return status
 

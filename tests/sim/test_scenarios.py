@@ -1,0 +1,144 @@
+import pytest
+
+from rendezvous import ConfigError, sim
+
+EVERYTHING = """
+duration = "200s"
+settle = "150s"
+network.loss = 0.02
+
+[[group]]
+name = "a"
+count = 3
+over = "3s"
+
+[[group]]
+name = "b"
+count = 2
+start = "5s"
+nat = "each"
+clock_offset = "-30s"
+
+[[event]]
+at = "20s"
+action = "partition"
+sides = ["a", ["b"]]
+one_way = true
+
+[[event]]
+at = "40s"
+action = "heal"
+
+[[event]]
+at = "50s"
+action = "restart"
+group = "a"
+count = 1
+
+[[event]]
+at = "60s"
+action = "clock_step"
+group = "b"
+by = "45s"
+
+[[event]]
+at = "70s"
+action = "new_address"
+group = "a"
+count = 1
+
+[[event]]
+at = "90s"
+action = "churn"
+group = "b"
+share_per_minute = 2
+until = "120s"
+
+[[event]]
+at = "125s"
+action = "crash"
+group = "b"
+count = 1
+
+[[event]]
+at = "150s"
+action = "traffic"
+until = "190s"
+
+[[expect]]
+at = "35s"
+metric = "components"
+at_least = 2
+
+[[expect]]
+metric = "delivery_ratio"
+at_least = 1
+
+[[expect]]
+state = "joined"
+"""
+
+
+def test_a_swarm_comes_through_every_kind_of_fault():
+    result = sim.run(sim.parse_scenario(EVERYTHING), seed=3)
+    assert result.failures == ()
+    assert result.metrics["components"] == 1
+    assert 0 < result.metrics["heal_s"] < 20
+    starts = [event[1:] for event in result.trace if event[2] == "start"]
+    assert len(starts) == len(set(starts)) + 1, "the restarted node keeps its key"
+
+
+def test_each_missed_expectation_is_named():
+    cut = EVERYTHING.replace('action = "heal"', 'action = "loss"\nshare = 1')
+    result = sim.run(sim.parse_scenario(cut.replace('"200s"', '"191s"')))
+    assert (result.passed, result.metrics["heal_s"], len(result.failures)) == (False, None, 2)
+    assert "delivery_ratio should be at least 1" in result.failures[0]
+    assert "everyone should be joined" in result.failures[1]
+
+
+def test_the_reference_is_slower_to_a_first_peer_and_blind_to_a_wrong_clock():
+    ours, theirs = (sim.run("warm-join", profile=profile) for profile in ("default", "reference"))
+    assert 2 * ours.metrics["first_peer_s.p50"] < theirs.metrics["first_peer_s.p50"]
+    assert "clock_skew" not in sim.run("clock-skew", profile="reference").states
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        ("duration", "durration", "durration; did you mean 'duration'"),
+        ("[[expect]]\nstate", "[[expekt]]\nstate", "did you mean 'expect'"),
+        ('"heal"', '"heel"', r"event\[2\].action .* did you mean 'heal'"),
+        ("count = 3", "count = 0", r"group\[1\].count must be"),
+        ('name = "a"\n', "", r"group\[1\].name is missing"),
+        ('"each"', '"yes"', r"group\[2\].nat must be one of"),
+        ('["a", ["b"]]', '["a", ["c"]]', r"event\[1\] names no group 'c'"),
+        ('at = "40s"', 'at = "1h"', r"event\[2\].at is outside the run"),
+        ('"45s"', '"45 parsecs"', r"event\[4\].by: .* not a duration"),
+        ('"components"', '"component"', r"expect\[1\].metric .* did you mean 'components'"),
+        ("at_least = 2", "", r"expect\[1\].metric goes with"),
+        ("network.loss = 0.02", "config.publisher.enabled = 3", "config.publisher.enabled must"),
+    ],
+)
+def test_a_bad_scenario_names_the_file_the_key_and_the_cure(tmp_path, old, new, complaint):
+    (file := tmp_path / "bad.toml").write_text(EVERYTHING.replace(old, new))
+    with pytest.raises(ConfigError, match=f"bad.toml: .*{complaint}"):
+        sim.load_scenario(file)
+
+
+def test_every_shipped_scenario_loads_and_expects_something():
+    assert len(sim.shipped_scenarios()) >= 14
+    assert all(sim.load_scenario(name).expectations for name in sim.shipped_scenarios())
+
+
+@pytest.mark.scenarios
+@pytest.mark.timeout(1500)
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        (name, seed)
+        for name in sim.shipped_scenarios()
+        for seed in ((1,) if name in ("thousand", "steady") else (1, 2, 3))
+    ],
+)
+def test_shipped_scenarios_meet_their_expectations(name, seed):
+    assert sim.run(name, seed=seed).failures == ()
