@@ -10,7 +10,7 @@ from .checks import Section, bounded
 from .dht import DhtConfig
 from .errors import ConfigError
 from .gossip.settings import GossipConfig
-from .peers import MAX_ADDRESSES, Address, Peer, is_ip
+from .peers import MAX_ADDRESSES, MAX_RELAY_BYTES, Address, Peer, is_ip, is_relay_url
 from .records import MAX_PAYLOAD_BYTES, SecretRotation
 from .swarm import QueueConfig
 from .transport import LinkConfig
@@ -29,6 +29,10 @@ class Config(Section):
     """None for the public Mainline DHT. Any list, even an empty one, makes the node private."""
     data_dir: str | os.PathLike[str] | None = None
     """Keeps the identity and the DHT contacts. None means a throwaway identity."""
+    iroh: bool | None = None
+    """None means on if `relay` or `interop` needs it, or if it is installed and we are public."""
+    relay: str | None = None
+    """The URL of an iroh relay. A private node has none otherwise."""
     clock_tolerance: float = bounded(120.0, 1, 3600)
     dht: DhtConfig = field(default_factory=DhtConfig)
     links: LinkConfig = field(default_factory=LinkConfig)
@@ -36,6 +40,8 @@ class Config(Section):
     # Of each topic.
     peers: Sequence[str] = ()
     """`ID@HOST:PORT` of members to dial whenever we have no neighbour."""
+    interop: bool = False
+    """Be a plain distributed-topic-tracker member: raw payloads, no admission and no author."""
     hidden: bool = False
     """Leave out slot 0, the one that anyone who knows the topic name can find."""
     secret_rotation: SecretRotation | None = field(default=None, repr=False)
@@ -70,6 +76,21 @@ class Config(Section):
             raise ConfigError(f"record_payload must be at most {MAX_PAYLOAD_BYTES} bytes")
         if self.hidden and self.bootstrap.max_bootstrap_records < 2:
             raise ConfigError("hidden leaves no slot; set max_bootstrap_records to 2 or more")
+
+        self._check_iroh()
+
+    def _check_iroh(self) -> None:
+        if not isinstance(self.iroh, bool | None):
+            raise ConfigError(f"iroh must be true or false, not {self.iroh!r}")
+        if self.relay is not None and not is_relay_url(self.relay):
+            raise ConfigError(
+                f"relay must be a URL of up to {MAX_RELAY_BYTES} characters, "
+                "as in https://relay.example.org"
+            )
+        if self.iroh is False and (self.relay or self.interop):
+            raise ConfigError("relay and interop need iroh; do not turn it off")
+        if self.interop and self.hidden:
+            raise ConfigError("interop uses slot 0 alone, which hidden leaves out; pick one")
 
     def _freeze(self, name: str) -> tuple[str, ...]:
         value = getattr(self, name)

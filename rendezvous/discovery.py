@@ -40,7 +40,7 @@ def make_store(
         keys,
         config.dht,
         environment.random,
-        max_records=config.bootstrap.max_bootstrap_records,
+        max_records=1 if config.interop else config.bootstrap.max_bootstrap_records,
         hidden=config.hidden,
     )
 
@@ -81,7 +81,7 @@ async def run_actors(
         actors.open_channels(
             swarm,
             store,
-            announce=config.publisher.announce,
+            announce=config.publisher.announce and not config.interop,
             max_records=config.bootstrap.max_bootstrap_records,
             wall_clock=environment.wall_clock,
             random=environment.random,

@@ -12,6 +12,7 @@ class Message:
 
     payload: bytes
     author: Id
+    """Empty in an interop topic, whose messages have no author."""
     id: Id
     stamp: int
     """The author's hybrid logical clock. A reply always has a higher stamp than its cause."""

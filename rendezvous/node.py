@@ -1,9 +1,10 @@
 """A node: one identity, one port and one DHT client, shared by any number of topics."""
 
 import functools
+import importlib.util
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, closing
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager
 from pathlib import Path
 
 import trio
@@ -23,17 +24,22 @@ from .records import RecordStore
 from .records._keys import TopicKeys
 from .swarm import Credentials, Overlay, Switchboard
 from .swarm.announcements import Announcements
+from .swarm.carrier import Carrier, CarrierHandler
 from .swarm.envelope import sign_envelope
 from .swarm.inbox import Inbox
+from .swarm.interop import InteropCarrier, RawInbox, RawOutbox, raw_content
 from .swarm.outbox import Outbox
 from .swarm.redial import Redials
-from .swarm.sessions import SessionHandler, Sessions
+from .swarm.sessions import Sessions
 from .tasks import open_background
 from .topic import Topic
 from .transport import Links, Transport
 from .transport.handshake import Handshake
+from .transport.iroh_endpoint import LINK_ALPN, IrohEndpoint, open_iroh
+from .transport.iroh_gossip import GossipConnections
 
-_LINGER_SECONDS = 1.0
+_LINGER_SECONDS = 0.9
+_GOODBYE_SECONDS = 0.5
 
 _log = logging.getLogger(__name__)
 
@@ -53,7 +59,11 @@ class Node:
         identity: Identity,
         transport: Transport,
         dht: Dht,
+        iroh: IrohEndpoint | None,
     ) -> None:
+        self._nursery = nursery
+        self._iroh = iroh
+        self._plain: GossipConnections | None = None
         self._config = config
         self._environment = environment
         self._keys = identity.keys
@@ -67,8 +77,18 @@ class Node:
             self._keys, environment.wall_clock, environment.random, config.clock_tolerance
         )
         self._links = Links(
-            nursery, self._keys.public, transport, handshake, config.links, self._switchboard
+            nursery,
+            self._keys.public,
+            transport,
+            handshake,
+            config.links,
+            self._switchboard,
+            iroh.dial_wire if iroh else None,
         )
+        if iroh is not None:
+            iroh.listen(LINK_ALPN, lambda connection: self._links.take(iroh.wire_for(connection)))
+            nursery.start_soon(iroh.accept_forever)
+            nursery.start_soon(self._addresses.tell_iroh_forever, iroh)
         self._open_topics: set[bytes] = set()
         self._closed = False
 
@@ -103,41 +123,74 @@ class Node:
             self._open_topics.add(keys.fingerprint)
             stack.callback(self._open_topics.remove, keys.fingerprint)
             async with open_background() as nursery:
-                overlay = self._make_overlay(nursery, keys, config)
-                store = make_store(self._dht, keys, self._keys, config, self._environment)
-                topic = Topic(overlay, store, self._dht)
-                nursery.start_soon(
-                    discovery, overlay, store, config, self._environment, topic._take_report
-                )
-                with self._switchboard.attach(overlay.sessions):
+                with ExitStack() as attachments:
+                    overlay = self._make_overlay(nursery, keys, config, attachments)
+                    store = make_store(self._dht, keys, self._keys, config, self._environment)
+                    topic = Topic(overlay, store, self._dht)
+                    nursery.start_soon(
+                        discovery, overlay, store, config, self._environment, topic._take_report
+                    )
                     try:
                         yield topic
                     finally:
                         await _leave(overlay)
 
-    def _make_overlay(self, nursery: trio.Nursery, keys: TopicKeys, config: Config) -> Overlay:
+    def _local_peer(self, config: Config) -> Peer:
+        route = self._addresses.of_iroh(self._iroh) if self._iroh else None
+        if config.interop:
+            return Peer(self._id, payload=config.record_payload, iroh=route, interop=True)
+        return Peer(self._id, self.addrs, self._spki, config.record_payload, route)
+
+    def _make_overlay(
+        self, nursery: trio.Nursery, keys: TopicKeys, config: Config, attachments: ExitStack
+    ) -> Overlay:
         wall_clock, random = self._environment.wall_clock, self._environment.random
         own_id, tolerance = self._keys.public, self._config.clock_tolerance
 
-        def open_sessions(handler: SessionHandler) -> Sessions:
+        def make_carrier(handler: CarrierHandler) -> Carrier:
+            if config.interop:
+                plain = InteropCarrier(
+                    nursery, self._gossip_connections(), keys.topic_hash, handler
+                )
+                attachments.enter_context(plain.attach())
+                return plain
             channel = next(self._switchboard.channels)
             credentials = Credentials(keys.topic_hash, keys.minute_secret)
-            return Sessions(
+            sessions = Sessions(
                 nursery, self._links, own_id, channel, credentials, wall_clock, tolerance, handler
             )
+            attachments.enter_context(self._switchboard.attach(sessions))
+            return sessions
 
+        inbox, outbox = (RawInbox, RawOutbox) if config.interop else (Inbox, Outbox)
+        sign = functools.partial(sign_envelope, self._keys, keys.topic_hash)
         return Overlay(
             nursery,
-            local_peer=lambda: Peer(self._id, self.addrs, self._spki, config.record_payload),
-            open_sessions=open_sessions,
-            sign=functools.partial(sign_envelope, self._keys, keys.topic_hash),
-            inbox=Inbox(own_id, keys.topic_hash, config.queues, self._clock, wall_clock, tolerance),
-            outbox=Outbox(own_id, keys.topic_hash, config.queues, self._clock, wall_clock),
+            local_peer=functools.partial(self._local_peer, config),
+            make_carrier=make_carrier,
+            sign=raw_content if config.interop else sign,
+            inbox=inbox(own_id, keys.topic_hash, config.queues, self._clock, wall_clock, tolerance),
+            outbox=outbox(own_id, keys.topic_hash, config.queues, self._clock, wall_clock),
             announcements=Announcements(wall_clock),
             redials=Redials(self._config.links.redial_for, random),
             config=config.gossip,
             random=random,
         )
+
+    def _gossip_connections(self) -> GossipConnections:
+        if self._iroh is None:
+            raise ConfigError("an interop topic needs iroh; open its node with Config(iroh=True)")
+        if self._plain is None:
+            self._plain = GossipConnections(self._nursery, self._iroh, self._config.links)
+        return self._plain
+
+    async def _close(self) -> None:
+        self._closed = True
+        with trio.move_on_after(_GOODBYE_SECONDS, shield=True):
+            async with trio.open_nursery() as nursery:
+                if self._plain is not None:
+                    nursery.start_soon(self._plain.aclose)
+                await self._links.aclose()
 
 
 async def _leave(overlay: Overlay) -> None:
@@ -160,23 +213,34 @@ def _checked(config: Config) -> Config:
     return config
 
 
+def _wants_iroh(config: Config) -> bool:
+    if config.iroh is not None or config.relay or config.interop:
+        return config.iroh is not False
+    # Every iroh endpoint asks the local network for a UPnP gateway, and the binding cannot stop
+    # that. A private node therefore opens one only when told to.
+    return config.dht_routers is None and importlib.util.find_spec("iroh") is not None
+
+
 @asynccontextmanager
 async def start_node(config: Config, environment: Environment) -> AsyncIterator[Node]:
     listen = await environment.resolve_listen(config.listen)
     data_dir = None if config.data_dir is None else Path(config.data_dir)
-    with open_identity(data_dir, environment.random) as identity:
+    async with AsyncExitStack() as stack:
+        identity = stack.enter_context(open_identity(data_dir, environment.random))
         transport, datagrams = environment.network.bind(listen, identity.certificate)
-        with closing(transport), closing(datagrams):
-            async with open_background() as nursery:
-                dht = make_dht(datagrams, config, environment)
-                nursery.start_soon(dht.run)
-                node = Node(nursery, config, environment, identity, transport, dht)
-                try:
-                    yield node
-                finally:
-                    node._closed = True
-                    with trio.move_on_after(_LINGER_SECONDS, shield=True):
-                        await node._links.aclose()
+        stack.callback(transport.close)
+        stack.callback(datagrams.close)
+        iroh = None
+        if _wants_iroh(config):
+            is_public = config.dht_routers is None
+            opening = open_iroh(identity.keys, listen.host, config.relay, is_public=is_public)
+            iroh = await stack.enter_async_context(opening)
+        nursery = await stack.enter_async_context(open_background())
+        dht = make_dht(datagrams, config, environment)
+        nursery.start_soon(dht.run)
+        node = Node(nursery, config, environment, identity, transport, dht, iroh)
+        stack.push_async_callback(node._close)
+        yield node
 
 
 def open_node(config: Config | None = None) -> AbstractAsyncContextManager[Node]:

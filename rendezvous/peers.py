@@ -5,15 +5,20 @@ import functools
 import ipaddress
 import re
 import socket
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeGuard
 
 from .errors import ConfigError, ProtocolError
 
 ID_BYTES = 32
 SPKI_BYTES = 32
 MAX_ADDRESSES = 4
+MAX_IROH_ADDRESSES = 3
+MAX_RELAY_BYTES = 64
+"""With these, the fullest route and payload still fit a record."""
 
+_RELAY = re.compile(r"https?://[\w.:\[\]-]+(/[\w./-]*)?", re.ASCII)
 _HOST_NAME = re.compile(r"(?=.{1,253}$)([\w-]{1,63}\.)*[\w-]{1,63}\.?")
 
 
@@ -99,6 +104,25 @@ def reach(host: str) -> Reach:
     return Reach.WORLD if ip.is_global else Reach.SITE
 
 
+class IrohRoute(NamedTuple):
+    """Where a peer's iroh endpoint is. With neither part, only an address lookup can find it."""
+
+    addrs: tuple[Address, ...] = ()
+    relay: str | None = None
+
+
+def is_relay_url(url: object) -> TypeGuard[str]:
+    return isinstance(url, str) and len(url) <= MAX_RELAY_BYTES and bool(_RELAY.fullmatch(url))
+
+
+def _pack_all(addrs: Iterable[Address], limit: int) -> list[bytes]:
+    return [address.pack() for address in addrs if is_ip(address.host)][:limit]
+
+
+def _unpack_all(packed: list[object], limit: int) -> tuple[Address, ...]:
+    return tuple(a for a in map(Address.unpack, packed[:limit]) if a.port and reach(a.host))
+
+
 @dataclass(frozen=True, slots=True)
 class Peer:
     """A peer's key, with whatever is known of how to reach it."""
@@ -109,6 +133,9 @@ class Peer:
     """The SHA-256 of the SubjectPublicKeyInfo of its TLS certificate."""
     payload: bytes = b""
     """The application's own bytes from this peer's record."""
+    iroh: IrohRoute | None = None
+    interop: bool = False
+    """Whether it speaks plain iroh-gossip, as distributed-topic-tracker does."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -121,17 +148,24 @@ class Peer:
         return cls(Id.fromhex(key), (Address.parse(address),))
 
     def route(self) -> list[object]:
-        """What a dial needs, as a CBOR item: the packed IP addresses, then the SPKI or null."""
-        packed = [address.pack() for address in self.addrs if is_ip(address.host)]
-        return [packed[:MAX_ADDRESSES], self.spki]
+        """What a dial needs, as a CBOR item: TCP addresses, SPKI, and iroh's if it has any."""
+        route: list[object] = [_pack_all(self.addrs, MAX_ADDRESSES), self.spki]
+        if self.iroh is not None:
+            route.append([_pack_all(self.iroh.addrs, MAX_IROH_ADDRESSES), self.iroh.relay])
+        return route
 
     @classmethod
     def from_route(cls, key: bytes, route: object, payload: bytes = b"") -> Self:
-        """The inverse of `route`. Items after the second are left for later versions."""
+        """The inverse of `route`. Further items are left for later versions."""
         match route:
-            case [list(packed), bytes() | None as spki, *_]:
-                if spki is None or len(spki) == SPKI_BYTES:
-                    addrs = (Address.unpack(item) for item in packed[:MAX_ADDRESSES])
-                    usable = tuple(a for a in addrs if a.port and reach(a.host))
-                    return cls(Id(key), usable, spki, payload)
+            case [list(packed), bytes() | None as spki, *rest] if len(spki or "") in (
+                0,
+                SPKI_BYTES,
+            ):
+                iroh = None
+                match rest:
+                    case [[list(direct), relay, *_], *_]:
+                        url = relay if is_relay_url(relay) else None
+                        iroh = IrohRoute(_unpack_all(direct, MAX_IROH_ADDRESSES), url)
+                return cls(Id(key), _unpack_all(packed, MAX_ADDRESSES), spki or None, payload, iroh)
         raise ProtocolError("malformed route to a peer")

@@ -15,8 +15,12 @@ from .swarm import Overlay
 @dataclass(frozen=True, slots=True)
 class NeighborStatistics:
     peer: Id
-    address: Address
-    """The far end of the link."""
+    transport: str
+    """`tls` or `iroh`."""
+    path: str
+    """`direct`, `punched` (through NAT) or `relayed`."""
+    address: str
+    """The far end of the link, or the relay's URL."""
     eager: bool
     """Whether it is sent payloads, and not just their ids."""
 
@@ -60,6 +64,17 @@ class Topic:
     def addrs(self) -> tuple[Address, ...]:
         """Where peers can dial this node."""
         return self._overlay.local_peer().addrs
+
+    @property
+    def iroh_addrs(self) -> tuple[Address, ...]:
+        """The same for its iroh endpoint; empty if it has none."""
+        route = self._overlay.local_peer().iroh
+        return route.addrs if route else ()
+
+    @property
+    def max_message_bytes(self) -> int:
+        """1 MiB, or 4,057 in an interop topic."""
+        return self._overlay.outbox.max_payload_bytes
 
     @property
     def neighbors(self) -> frozenset[Id]:
@@ -116,7 +131,7 @@ class Topic:
         overlay = self._overlay
         return TopicStatistics(
             neighbors=tuple(
-                NeighborStatistics(Id(link.peer), link.remote, link.peer in overlay.tree.eager)
+                NeighborStatistics(Id(link.peer), *link.route(), link.peer in overlay.tree.eager)
                 for link in overlay.neighbor_links()
             ),
             passive_peers=len(overlay.views.passive),

@@ -1,5 +1,6 @@
 import ipaddress
 import os
+import subprocess
 import sys
 
 import pytest
@@ -9,6 +10,7 @@ from rendezvous.sim._time import run_virtually
 from rendezvous.sim._world import open_world
 from tests.support.lab import Lab
 from tests.support.libtorrent_dht import LibtorrentDht
+from tests.support.namespaces import Namespaces
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
@@ -39,6 +41,24 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "lab" in item.fixturenames:
             item.add_marker(pytest.mark.trio(run=lambda test, **_: run_virtually(test, seed=1)))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """An iroh endpoint multicasts for a UPnP gateway, so it must not see a real network."""
+    if not pyfuncitem.get_closest_marker("isolated") or "TEST_IS_ISOLATED" in os.environ:
+        return None
+    with Namespaces() as network:
+        command = [*network.add().prefix, sys.executable, "-m", "pytest", "-m", "isolated"]
+        inner = subprocess.run(
+            [*command, pyfuncitem.nodeid],
+            cwd=pyfuncitem.config.rootpath,
+            env={**os.environ, "TEST_IS_ISOLATED": "1"},
+            capture_output=True,
+            text=True,
+        )
+    assert inner.returncode == 0, inner.stdout + inner.stderr
+    return True
 
 
 @pytest.fixture

@@ -33,12 +33,12 @@ def diagnose(
     if dialling:
         return Status(State.SEARCHING, "found peers, and dialling them")
     if failures:
-        failure = next(iter(failures))
+        failure = max(failures, key=lambda failure: "--" in failure.reason)  # One with a cure.
         return Status(
             State.PEERS_UNREACHABLE,
             f"found {len(failures)} peer(s) but could not join any "
             f"({failure.peer.hex()[:8]}: {failure.reason}); they may have left, "
-            "or a firewall or NAT may block their port",
+            "or a firewall or NAT may block their port, which the iroh extra can get through",
         )
     if not fetches:
         return Status(State.SEARCHING, "looking for records on the DHT")

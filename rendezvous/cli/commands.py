@@ -52,6 +52,8 @@ def _member_command(*, send_stdin: bool) -> Callable[..., None]:
         routers: options.Routers = None,
         peers: options.Peers = None,
         data_dir: options.DataDir = None,
+        relay: options.Relay = None,
+        interop: options.Interop = False,
         hidden: options.Hidden = False,
         config_file: options.ConfigFile = None,
         as_json: options.AsJson = False,
@@ -63,6 +65,8 @@ def _member_command(*, send_stdin: bool) -> Callable[..., None]:
             dht_routers=routers,
             peers=peers,
             data_dir=data_dir,
+            relay=relay,
+            interop=interop,
             hidden=hidden,
         )
         member = functools.partial(

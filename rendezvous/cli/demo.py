@@ -28,7 +28,7 @@ class _CuttableNetwork(HostNetwork):
 
     def __init__(self) -> None:
         self.far_side: set[int] = set()
-        self.dialled: list[tuple[int, Wire]] = []
+        self.dialled: list[tuple[int, int, Wire]] = []
 
     def bind(self, listen: Address, certificate: Certificate) -> tuple[Transport, Datagrams]:
         transport, datagrams = super().bind(listen, certificate)
@@ -39,8 +39,8 @@ class _CuttableNetwork(HostNetwork):
 
     def cut(self, far_side: set[int]) -> None:
         self.far_side = far_side
-        for port, wire in self.dialled:
-            if self.separates(port, wire.remote.port):
+        for port, other_port, wire in self.dialled:
+            if self.separates(port, other_port):
                 wire.close()
 
 
@@ -55,7 +55,7 @@ class _CuttableTransport:
         if self._network.separates(self.address.port, address.port):
             wire.close()
             raise LinkError("the network is cut")
-        self._network.dialled.append((self.address.port, wire))
+        self._network.dialled.append((self.address.port, address.port, wire))
         return wire
 
     async def accept(self) -> Wire:

@@ -5,7 +5,6 @@ import trio
 from ..config import Config
 from ..errors import RendezvousError
 from ..node import open_topic
-from ..swarm import MAX_MESSAGE_BYTES
 from ..tasks import Bell, open_background
 from ..topic import Topic
 from .lines import LineSplitter, read_stdin
@@ -24,7 +23,7 @@ async def be_member(
 
     async with open_background() as nursery:
         async with open_topic(name, secret=secret, config=config) as topic:
-            await printer.listening(topic.id, topic.addrs)
+            await printer.listening(topic.id, topic.addrs, topic.iroh_addrs)
             nursery.start_soon(print_events, topic)
             if not send_stdin:
                 await trio.sleep_forever()
@@ -36,7 +35,7 @@ async def be_member(
 
 async def _send_stdin(topic: Topic) -> str | None:
     """Returns what went wrong, if anything did."""
-    splitter = LineSplitter(MAX_MESSAGE_BYTES)
+    splitter = LineSplitter(limit := topic.max_message_bytes)
     number = skipped = 0
     queued = Bell()
 
@@ -56,7 +55,7 @@ async def _send_stdin(topic: Topic) -> str | None:
             for line in splitter.feed(data):
                 if line is None:
                     skipped += 1
-                    note(f"warning: line {number + 1} is over {MAX_MESSAGE_BYTES:,} bytes")
+                    note(f"warning: line {number + 1} is over {limit:,} bytes")
                 else:
                     await topic.broadcast(line)
                 number += 1

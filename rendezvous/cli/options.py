@@ -50,6 +50,12 @@ SecretFile = Annotated[
 Hidden = Annotated[
     bool, Option("--hidden", help="Leave out the record that the topic's name alone can find.")
 ]
+Relay = Annotated[
+    str | None, _option("--relay", "URL", "An iroh relay to use, instead of the public ones.")
+]
+Interop = Annotated[
+    bool, Option("--interop", help="Join a plain distributed-topic-tracker swarm. Needs iroh.")
+]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
 
 

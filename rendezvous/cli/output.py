@@ -82,19 +82,24 @@ class Printer:
         else:
             note(f"* {text}")
 
-    async def listening(self, id: bytes, addrs: Iterable[object]) -> None:
+    async def listening(
+        self, id: bytes, addrs: Iterable[object], iroh_addrs: Iterable[object] = ()
+    ) -> None:
         texts = list(map(str, addrs))
         text = f"listening as {id.hex()} on {', '.join(texts)}"
-        await self.remark(text, "listening", id=id.hex(), addrs=texts)
+        extra = {}
+        if iroh_texts := list(map(str, iroh_addrs)):
+            text, extra = f"{text}; iroh on {', '.join(iroh_texts)}", {"iroh_addrs": iroh_texts}
+        await self.remark(text, "listening", id=id.hex(), addrs=texts, **extra)
 
     async def event(self, event: Event) -> None:
         match event:
             case Message(payload, author, id):
                 await self.result(
-                    f"{short(author)}: {payload.decode(errors='backslashreplace')}",
+                    f"{short(author) or '?'}: {payload.decode(errors='backslashreplace')}",
                     "message",
                     id=id.hex(),
-                    author=author.hex(),
+                    author=author.hex() or None,
                     **payload_fields(payload),
                     catch_up=event.catch_up,
                     timestamp=event.timestamp,

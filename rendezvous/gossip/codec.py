@@ -19,8 +19,8 @@ from .messages import (
     ShuffleReply,
 )
 
-MAX_PEER_DATA_BYTES = 208
-MAX_PEERS = 16
+MAX_PEER_DATA_BYTES = 256
+MAX_PEERS = 13
 MAX_IHAVE_ENTRIES = 116
 """With these, no frame that we write or relay reaches the 4,096 bytes that a Rust peer refuses."""
 

@@ -80,6 +80,9 @@ class HyParView:
     def deadline(self) -> float:
         return min(self._refill_at, self._shuffle_at)
 
+    def is_pending(self, peer: bytes) -> bool:
+        return peer in self._pending
+
     def join(self, peer: PeerInfo, now: float, *, insist: bool = True) -> None:
         """Without `insist`, a join that follows another succeeds only where there is room."""
         if peer.id == self.me.id or peer.id in self.active:

@@ -113,12 +113,16 @@ class Plumtree(Generic[_Content]):
         for missing in self._missing.values():
             missing.announcers.pop(peer, None)
 
-    def broadcast(self, content: bytes, author: bytes, now: float) -> None:
+    def broadcast(self, content: bytes, author: bytes, now: float) -> bool:
+        """False if the same content has just been seen, so that nobody would take it."""
+        gossip = Gossip.of(content, 0)
+        if gossip.id in self._seen:
+            return False
         if not self.eager:  # An author may leave before anyone grafts.
             self.eager, self.lazy = self.lazy, self.eager
-        gossip = Gossip.of(content, 0)
         self._mark_seen(gossip.id, now)
         self._spread(_Cached(gossip, now, self._is_shaper(author, now)), None)
+        return True
 
     def broadcast_neighbors(self, content: bytes) -> None:
         self.sends.append(([*self.eager, *self.lazy], Gossip.of(content, None)))

@@ -12,8 +12,8 @@ class GossipConfig(Section):
     active_walk_length: int = bounded(6, 0, 64)
     passive_walk_length: int = bounded(3, 0, 64)
     shuffle_walk_length: int = bounded(6, 0, 64)
-    shuffle_active_count: int = bounded(3, 0, 8)
-    shuffle_passive_count: int = bounded(4, 0, 7)
+    shuffle_active_count: int = bounded(3, 0, 6)
+    shuffle_passive_count: int = bounded(4, 0, 6)
     shuffle_interval: float = 60.0
     neighbor_request_timeout: float = 1.5
     """When the next passive peer is asked. A dial takes four round trips, so 0.5 s is too few."""

@@ -1,6 +1,6 @@
 """A record's signed bytes: distributed-topic-tracker's layout, then our CBOR extension."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .. import cbor, ed25519
 from ..errors import ConfigError, ProtocolError
@@ -74,20 +74,22 @@ def verify_record(signed: bytes, topic_hash: bytes, minute: int) -> RecordConten
     peer_ids = _unpack_list(content[:_LIST_BYTES])
     hashes = _unpack_list(content[_LIST_BYTES : 2 * _LIST_BYTES])
     publisher, peers = Peer(Id(key)), [Peer(Id(peer_id)) for peer_id in peer_ids]
-    announced = False
+    announced, interop = False, True
     if extension := content[2 * _LIST_BYTES :]:
         match cbor.decode(extension):
             case {"v": 1, "r": [own, *routes], **rest}:
                 payload = rest.get("p", b"")
                 if not isinstance(payload, bytes):
                     raise ProtocolError("the record's payload is not bytes")
-                announced = rest.get("a") is True
+                announced, interop = rest.get("a") is True, rest.get("i") is True
                 publisher = Peer.from_route(key, own, payload)
                 peers[: len(routes)] = map(Peer.from_route, peer_ids, routes)
             case {"v": int(version)} if version > _VERSION:
-                pass  # The fixed fields of a later version still name its peers.
+                interop = False  # The fixed fields of a later version still name its peers.
             case _:
                 raise ProtocolError("the record's extension is malformed")
+    if interop:
+        publisher, *peers = (replace(peer, interop=True) for peer in (publisher, *peers))
     return RecordContent(publisher, tuple(peers), tuple(hashes), announced)
 
 
@@ -99,6 +101,8 @@ def _extension(content: RecordContent, peers: tuple[Peer, ...]) -> bytes:
         fields["p"] = content.publisher.payload
     if content.announced:
         fields["a"] = True
+    if content.publisher.interop:
+        fields["i"] = True
     while len(encoded := cbor.encode(fields)) > MAX_EXTENSION_BYTES:
         routes.pop()
     return encoded

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from ..config import Config
+from ..errors import ConfigError
 from ..node import Node, start_node
 from ._host import Host
 from ._mainline import ROUTER, DhtModel
@@ -18,6 +19,8 @@ _Result = TypeVar("_Result")
 
 def on_model_dht(config: Config) -> Config:
     """An empty list of routers still means no DHT; any other choice becomes the model's."""
+    if config.interop or config.relay or config.iroh:
+        raise ConfigError("the simulator has no iroh; remove interop, relay and iroh")
     routers = () if config.dht_routers == () else (ROUTER,)
     return dataclasses.replace(config, dht_routers=routers, listen=":0")
 

@@ -11,7 +11,7 @@ from ..errors import LinkError
 from ..identity import Certificate
 from ..peers import Address
 from ..tasks import Bell
-from ..transport.wire import SMALL_FRAME_BYTES
+from ..transport.wire import SMALL_FRAME_BYTES, Route
 from ._network import Network, Place
 
 _RESEND_SECONDS = 0.2
@@ -78,6 +78,9 @@ class SimWire:
 
     async def wait_progress(self, deadline: float) -> None:
         await trio.sleep_until(deadline)
+
+    def route(self) -> Route:
+        return Route("tls", "direct", str(self.remote))
 
     def close(self) -> None:
         if not self._closed:

@@ -45,8 +45,6 @@ class Inbox:
         """The events without the messages, for the actors."""
         self.received = 0
         self.rejected = 0
-        self.acceptance_window = 2 * tolerance + _TRANSIT_SECONDS
-        """For how long one envelope can pass `check`. Its id must be remembered as long."""
         self._own_id = own_id
         self._topic_hash = topic_hash
         self._clock = clock
@@ -54,6 +52,11 @@ class Inbox:
         self._tolerance = tolerance
         self._recent: deque[Message] = deque(maxlen=_RECENT)
         self._warn_at = 0.0
+
+    @property
+    def acceptance_window(self) -> float:
+        """For how long one envelope can pass `check`. Its id must be remembered as long."""
+        return 2 * self._tolerance + _TRANSIT_SECONDS
 
     def check(self, sender: bytes, gossip: Gossip) -> Envelope | None:
         """The envelope, if it may be delivered and passed on."""

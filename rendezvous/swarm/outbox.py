@@ -17,6 +17,9 @@ _BURST_SECONDS = 0.001
 
 
 class Outbox:
+    max_payload_bytes = MAX_MESSAGE_BYTES
+    max_batch = MAX_BATCH
+
     def __init__(
         self,
         own_id: bytes,
@@ -47,10 +50,9 @@ class Outbox:
         if not isinstance(payload, bytes | bytearray | memoryview):
             raise TypeError(f"a payload must be bytes, not {type(payload).__name__}; encode it")
         payload = bytes(payload)
-        if len(payload) > MAX_MESSAGE_BYTES:
+        if len(payload) > (limit := self.max_payload_bytes):
             raise MessageTooLargeError(
-                f"the payload is {len(payload):,} bytes and the limit is {MAX_MESSAGE_BYTES:,}; "
-                "split it"
+                f"the payload is {len(payload):,} bytes and the limit is {limit:,}; split it"
             )
         await trio.lowlevel.checkpoint_if_cancelled()
         while (
@@ -64,7 +66,7 @@ class Outbox:
             await self._drained.wait()
         self.check_open()
         stamp = self._clock.stamp()
-        id = Id(message_id(self._topic_hash, self._own_id, stamp, payload))
+        id = self._identify(stamp, payload)
         self._queue.append((Message(payload, self._own_id, id, stamp), neighbors_only))
         self._bytes += len(payload)
         self.filled.ring()
@@ -85,7 +87,7 @@ class Outbox:
         neighbors_only = self._queue[0][1]
         messages: list[Message] = []
         size = 0
-        while self._queue and len(messages) < MAX_BATCH:
+        while self._queue and len(messages) < self.max_batch:
             message, scope = self._queue[0]
             if scope != neighbors_only or size + len(message.payload) > MAX_MESSAGE_BYTES:
                 break
@@ -108,6 +110,9 @@ class Outbox:
     def close(self) -> None:
         self._closed = True
         self._drained.ring()
+
+    def _identify(self, stamp: int, payload: bytes) -> Id:
+        return Id(message_id(self._topic_hash, self._own_id, stamp, payload))
 
     def check_open(self) -> None:
         if self._closed:

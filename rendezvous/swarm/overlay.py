@@ -1,4 +1,4 @@
-"""One topic's place in its swarm: drives HyParView and Plumtree over admitted links.
+"""One topic's place in its swarm: drives HyParView and Plumtree over a carrier.
 
 A frame is handled in the task of the link that brought it, with no queue in between. Every
 method that changes state is synchronous and ends in `_act`, which carries out what the state
@@ -6,32 +6,27 @@ machines ask for.
 """
 
 import enum
-import functools
 import logging
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from random import Random
 from typing import NoReturn
 
 import trio
 
-from .. import cbor
-from ..errors import ClockSkewError, LinkError, ProtocolError, RefusedError
+from ..errors import ClockSkewError, LinkError, RefusedError
 from ..events import Event, JoinFailed, NeighborDown, NeighborUp
-from ..gossip import codec
 from ..gossip.hyparview import Down, HyParView, Send, Up
-from ..gossip.messages import BroadcastMessage, Disconnect, Join, Neighbor, PeerInfo
+from ..gossip.messages import BroadcastMessage, Disconnect, GossipMessage, PeerInfo
 from ..gossip.plumtree import Plumtree
 from ..gossip.settings import GossipConfig
 from ..peers import Id, Peer
 from ..tasks import Alarm, Bell
-from ..transport import Link
-from .announcements import Announcement, Announcements, decode_announcements
+from .announcements import Announcement, Announcements
+from .carrier import Carrier, CarrierHandler, Outlet
 from .envelope import Envelope
-from .frames import HEADER_BYTES, Frame
 from .inbox import Inbox
 from .outbox import Outbox
 from .redial import Redials
-from .sessions import SessionHandler, Sessions
 
 _MAX_JOINS = 64
 _PAUSE_SECONDS = 0.5
@@ -45,26 +40,13 @@ class _Purpose(enum.Enum):
     REDIAL = enum.auto()
 
 
-@functools.lru_cache(maxsize=4096)
-def _to_info(peer: Peer) -> PeerInfo:
-    return PeerInfo(bytes(peer.id), cbor.encode(peer.route()))
-
-
-@functools.lru_cache(maxsize=4096)
-def _to_peer(id: bytes, data: bytes | None) -> Peer:
-    try:
-        return Peer.from_route(id, cbor.decode(data or b""))
-    except ProtocolError:  # It is hearsay, so its relay is not to blame.
-        return Peer(Id(id))
-
-
 class Overlay:
     def __init__(
         self,
         nursery: trio.Nursery,
         *,
         local_peer: Callable[[], Peer],
-        open_sessions: Callable[[SessionHandler], Sessions],
+        make_carrier: Callable[[CarrierHandler], Carrier],
         sign: Callable[[Envelope], bytes],
         inbox: Inbox,
         outbox: Outbox,
@@ -76,14 +58,15 @@ class Overlay:
         self.local_peer = local_peer
         self.inbox = inbox
         self.outbox = outbox
-        self.sessions = open_sessions(self)
-        self.views = HyParView(_to_info(local_peer()), config, random, trio.current_time())
+        self.carrier = make_carrier(self)
+        self.views = HyParView(
+            self.carrier.to_info(local_peer()), config, random, trio.current_time()
+        )
         self.tree = Plumtree(config, inbox.acceptance_window, inbox.check)
         self._nursery = nursery
         self._sign = sign
         self._announcements = announcements
         self._redials = redials
-        self._gossip_header = Frame.GOSSIP.header(self.sessions.channel)
         self._dialling: set[Peer] = set()
         self._joining: set[bytes] = set()
         self._confirmed = 0
@@ -96,7 +79,7 @@ class Overlay:
     # What the actors and the topic see.
 
     def neighbors(self) -> list[Peer]:
-        return [_to_peer(*entry) for entry in self.views.active.items()]
+        return [self.carrier.to_peer(PeerInfo(*entry)) for entry in self.views.active.items()]
 
     def recent_hashes(self) -> list[bytes]:
         return self.inbox.recent_hashes()
@@ -111,7 +94,7 @@ class Overlay:
             self._start_dial(peer, _Purpose.BRIDGE if each or self.views.active else _Purpose.ENTRY)
 
     def announce(self, minute: int) -> None:
-        self._spread_announcements([(minute, self.views.me.id)], None)
+        self.receive_announcements(None, [(minute, self.views.me.id)])
 
     def announced(self, minute: int) -> frozenset[bytes]:
         return self._announcements.of(minute)
@@ -127,7 +110,7 @@ class Overlay:
         await self.outbox.wait_taken()
         sent = self.outbox.sent
 
-        async def confirm(link: Link) -> None:
+        async def confirm(link: Outlet) -> None:
             if await link.confirm():
                 self._confirmed = max(self._confirmed, sent)
 
@@ -136,9 +119,9 @@ class Overlay:
                 nursery.start_soon(confirm, link)
         return self._confirmed >= sent
 
-    def neighbor_links(self) -> list[Link]:
-        members = self.sessions.members
-        return [members[peer].link for peer in self.views.active if peer in members]
+    def neighbor_links(self) -> list[Outlet]:
+        members = self.carrier.members
+        return [members[peer].outlet for peer in self.views.active if peer in members]
 
     def leave(self) -> None:
         self._closed = True
@@ -148,29 +131,30 @@ class Overlay:
         self.inbox.close()
         self._joined.ring()
 
-    # What the sessions report.
+    # What the carrier reports.
 
-    def receive(self, peer: bytes, frame: bytes) -> None:
-        if frame[0] == Frame.GOSSIP:
-            message = codec.decode(frame, HEADER_BYTES)
-            if isinstance(message, BroadcastMessage):
-                envelope = self.tree.handle(peer, message, trio.current_time())
-                self._act_on_tree()
-                if envelope is not None:
-                    self.inbox.deliver(envelope)
-            else:
-                self.views.me = _to_info(self.local_peer())
-                self.views.handle(peer, message, trio.current_time())
-                if isinstance(message, Disconnect):
-                    self._end_join(peer, LinkError("it has no room for us"))
-                self._act()
-        elif frame[0] == Frame.ANNOUNCE:
-            self._spread_announcements(decode_announcements(frame[HEADER_BYTES:]), peer)
+    def receive(self, peer: bytes, message: GossipMessage) -> None:
+        if isinstance(message, BroadcastMessage):
+            envelope = self.tree.handle(peer, message, trio.current_time())
+            self._act_on_tree()
+            if envelope is not None:
+                self.inbox.deliver(envelope)
+        else:
+            was_asked = self.views.is_pending(peer)
+            self._refresh_me()
+            self.views.handle(peer, message, trio.current_time())
+            if was_asked and isinstance(message, Disconnect):
+                self._end_join(peer, LinkError("it has no room for us"))
+            self._act()
+
+    def receive_announcements(self, peer: bytes | None, heard: list[Announcement]) -> None:
+        if new := self._announcements.add(heard):
+            self.carrier.send_announcements([p for p in self.views.active if p != peer], new)
 
     def lost(self, peer: bytes, error: LinkError) -> None:
         now = trio.current_time()
         if peer in self.views.active:
-            self._redials.add(_to_peer(peer, self.views.active[peer]), now)
+            self._redials.add(self.carrier.to_peer(PeerInfo(peer, self.views.active[peer])), now)
         self._end_join(peer, error)
         self.views.lost(peer, str(error), now)
         self._act()
@@ -203,7 +187,7 @@ class Overlay:
     async def _dial(self, peer: Peer, purpose: _Purpose) -> None:
         # The link comes first, so that a dead address does not use up the one real Join.
         try:
-            await self.sessions.links.connect(peer)
+            await self.carrier.connect(peer)
         except LinkError as error:
             if purpose is not _Purpose.REDIAL:
                 self._report_failure(peer.id, error)
@@ -212,12 +196,14 @@ class Overlay:
             self._dialling.remove(peer)
         if self._closed or peer.id in self.views.active:
             return
-        self.views.me = _to_info(self.local_peer())
+        self._refresh_me()
         if purpose is not _Purpose.REDIAL:
             self._joining.add(peer.id)
-            self.views.join(_to_info(peer), trio.current_time(), insist=purpose is _Purpose.BRIDGE)
+            self.views.join(
+                self.carrier.to_info(peer), trio.current_time(), insist=purpose is _Purpose.BRIDGE
+            )
         else:
-            self.views.invite(_to_info(peer), trio.current_time())
+            self.views.invite(self.carrier.to_info(peer), trio.current_time())
         self._act()
 
     def _end_join(self, peer: bytes, error: LinkError) -> None:
@@ -232,7 +218,7 @@ class Overlay:
     def _tick(self) -> None:
         now = trio.current_time()
         if now >= self.views.deadline:
-            self.views.me = _to_info(self.local_peer())
+            self._refresh_me()
             self.views.tick(now)
         self.tree.tick(now)
         for peer in self._redials.take_due(now):
@@ -262,17 +248,14 @@ class Overlay:
             self.tree.broadcast_neighbors(self._sign(envelope))
         else:
             self.inbox.note_seen(envelope.messages)
-            self.tree.broadcast(self._sign(envelope), envelope.author, trio.current_time())
+            if not self.tree.broadcast(self._sign(envelope), envelope.author, trio.current_time()):
+                _log.warning(
+                    "not sent: an interop swarm drops a payload that it saw in the last 90 s"
+                )
         self._act()
 
-    def _spread_announcements(self, heard: Iterable[Announcement], sender: bytes | None) -> None:
-        if new := self._announcements.add(heard):
-            self._send_announcements(new, [peer for peer in self.views.active if peer != sender])
-
-    def _send_announcements(self, entries: list[Announcement], peers: list[bytes]) -> None:
-        frame = Frame.ANNOUNCE.header(self.sessions.channel) + cbor.encode(entries)
-        for peer in peers:
-            self.sessions.send(peer, frame)
+    def _refresh_me(self) -> None:
+        self.views.me = self.carrier.to_info(self.local_peer())
 
     def _act(self) -> None:
         if self.views.output:
@@ -283,9 +266,7 @@ class Overlay:
     def _act_on_tree(self) -> None:
         if sends := self.tree.sends:
             for peers, message in sends:
-                frame = self._gossip_header + codec.encode(message)
-                for peer in peers:
-                    self.sessions.send(peer, frame)
+                self.carrier.send(peers, message)
             sends.clear()
         self._alarm.advance_to(self.tree.deadline)
 
@@ -293,13 +274,10 @@ class Overlay:
         output, self.views.output = self.views.output, []
         # Sends go first: a peer heeds us only once our Neighbor has reached it.
         for effect in output:
-            if isinstance(effect, Send):
-                frame = self._gossip_header + codec.encode(effect.message)
-                if effect.peer.id in self.sessions.members:
-                    self.sessions.send(effect.peer.id, frame)
-                elif not self._closed:
-                    harmless = isinstance(effect.message, Join | Neighbor)
-                    self.sessions.open_and_send(_to_peer(*effect.peer), frame, harmless=harmless)
+            if isinstance(effect, Send) and (
+                not self._closed or effect.peer.id in self.carrier.members
+            ):
+                self.carrier.reach(effect.peer, effect.message)
         for effect in output:
             if isinstance(effect, Up):
                 self._on_up(effect.peer)
@@ -310,8 +288,8 @@ class Overlay:
     def _on_up(self, peer: bytes) -> None:
         self._joining.discard(peer)
         self._redials.discard(peer)
-        self.tree.neighbor_up(peer, self.sessions.members[peer].listening_since)
+        self.tree.neighbor_up(peer, self.carrier.members[peer].listening_since)
         if known := self._announcements.all():
-            self._send_announcements(known, [peer])
+            self.carrier.send_announcements([peer], known)
         self.inbox.emit(NeighborUp(Id(peer)))
         self._joined.ring()

@@ -1,41 +1,30 @@
 """One topic's admitted peers, and the dials and tickets that admit more."""
 
+import functools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import trio
 
+from .. import cbor
 from ..clock import WallClock, unix_minute
-from ..errors import LinkError, RefusedError
-from ..peers import Peer
+from ..errors import LinkError, ProtocolError, RefusedError
+from ..gossip import codec
+from ..gossip.messages import GossipMessage, Join, MembershipMessage, Neighbor, PeerInfo
+from ..peers import Id, Peer
 from ..tasks import Bell
 from ..transport import Link, Links
 from .admission import Credentials, Ticket
-from .frames import Frame
+from .announcements import Announcement, decode_announcements
+from .carrier import CarrierHandler, Member
+from .frames import HEADER_BYTES, Frame
 
 _MAX_OPENINGS = 128
 _MAX_QUEUED = 16
 _ANSWER_SECONDS = 10.0
 _ATTEMPTS = 2
 """A link that loses a simultaneous dial closes before it has answered."""
-
-
-class SessionHandler(Protocol):
-    def receive(self, peer: bytes, frame: bytes) -> None: ...
-
-    def lost(self, peer: bytes, error: LinkError) -> None:
-        """The peer's session ended, or could not be opened."""
-
-    def needs(self, peer: bytes) -> bool: ...
-
-    async def pace(self, peer: bytes) -> None: ...
-
-
-@dataclass(frozen=True, slots=True)
-class Member:
-    link: Link
-    listening_since: float
 
 
 @dataclass
@@ -59,12 +48,13 @@ class Sessions:
         credentials: Credentials,
         wall_clock: WallClock,
         tolerance: float,
-        handler: SessionHandler,
+        handler: CarrierHandler,
     ) -> None:
         self.channel = channel
-        self.links = links
+        self._links = links
         self.handler = handler
         self.members: dict[bytes, Member] = {}
+        self._gossip_header = Frame.GOSSIP.header(channel)
         self._nursery = nursery
         self._own_id = own_id
         self._credentials = credentials
@@ -73,21 +63,47 @@ class Sessions:
         self._opened_at = trio.current_time()
         self._openings: dict[bytes, _Opening] = {}
 
-    def send(self, peer: bytes, frame: bytes) -> None:
-        """Send to an admitted peer. Any other has just been reported lost."""
-        if (member := self.members.get(peer)) is not None:
-            member.link.send(frame)
+    @staticmethod
+    @functools.lru_cache(maxsize=4096)
+    def to_info(peer: Peer) -> PeerInfo:
+        return PeerInfo(bytes(peer.id), cbor.encode(peer.route()))
 
-    def open_and_send(self, peer: Peer, frame: bytes, *, harmless: bool) -> None:
-        """Send to a peer that is not admitted yet, dialling it if need be."""
+    @staticmethod
+    @functools.lru_cache(maxsize=4096)
+    def to_peer(info: PeerInfo) -> Peer:
+        try:
+            return Peer.from_route(info.id, cbor.decode(info.data or b""))
+        except ProtocolError:  # It is hearsay, so its relay is not to blame.
+            return Peer(Id(info.id))
+
+    async def connect(self, peer: Peer) -> None:
+        await self._links.connect(peer)
+
+    def send(self, peers: Iterable[bytes], message: GossipMessage) -> None:
+        self._send(peers, self._gossip_header + codec.encode(message))
+
+    def send_announcements(self, peers: Iterable[bytes], entries: list[Announcement]) -> None:
+        self._send(peers, Frame.ANNOUNCE.header(self.channel) + cbor.encode(entries))
+
+    def receive(self, peer: bytes, frame: bytes) -> None:
+        if frame[0] == Frame.GOSSIP:
+            self.handler.receive(peer, codec.decode(frame, HEADER_BYTES))
+        elif frame[0] == Frame.ANNOUNCE:
+            self.handler.receive_announcements(peer, decode_announcements(frame[HEADER_BYTES:]))
+
+    def reach(self, peer: PeerInfo, message: MembershipMessage) -> None:
+        if peer.id in self.members:
+            self.send([peer.id], message)
+            return
         if (opening := self._openings.get(peer.id)) is None:
             if len(self._openings) >= _MAX_OPENINGS:
                 return  # The request that this frame carries will expire.
             opening = self._openings[peer.id] = _Opening()
-            self._nursery.start_soon(self._open, peer, opening)
+            self._nursery.start_soon(self._open, self.to_peer(peer), opening)
         if len(opening.frames) < _MAX_QUEUED:
-            opening.harmless += harmless and opening.harmless == len(opening.frames)
-            opening.frames.append(frame)
+            is_next = opening.harmless == len(opening.frames)
+            opening.harmless += is_next and isinstance(message, Join | Neighbor)
+            opening.frames.append(self._gossip_header + codec.encode(message))
 
     def needs(self, peer: bytes) -> bool:
         return peer in self._openings or (peer in self.members and self.handler.needs(peer))
@@ -119,17 +135,22 @@ class Sessions:
             self.handler.lost(link.peer, LinkError(reason))
 
     def leave(self) -> None:
-        links = [member.link for member in self.members.values()]
+        links = [member.outlet for member in self.members.values()]
         links += [opening.link for opening in self._openings.values() if opening.link]
         for link in links:
             link.send(Frame.LEAVE.header(self.channel))
         self.members.clear()
         self._openings.clear()
 
+    def _send(self, peers: Iterable[bytes], frame: bytes) -> None:
+        for peer in peers:
+            if (member := self.members.get(peer)) is not None:
+                member.outlet.send(frame)
+
     async def _open(self, peer: Peer, opening: _Opening) -> None:
         try:
             for attempts_left in reversed(range(_ATTEMPTS)):
-                link = await self.links.connect(peer)
+                link = await self._links.connect(peer)
                 await self._ask(link, opening)
                 if self._openings.get(peer.id) is not opening:
                     return

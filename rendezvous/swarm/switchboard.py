@@ -43,7 +43,7 @@ class Switchboard:
             if sessions is not None:
                 link.idle_beats = 0
                 self._fed[link][sessions] = None
-                sessions.handler.receive(link.peer, frame)
+                sessions.receive(link.peer, frame)
         elif len(frame) < HEADER_BYTES:
             raise ProtocolError("cut-off frame")
         elif frame[0] in (Frame.ADMIT, Frame.ACCEPT):

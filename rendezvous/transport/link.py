@@ -23,8 +23,8 @@ _PONG = b"\x02"
 _GOODBYE = b"\x03"
 _FIRST_USER_TYPE = 0x10
 
-_CONGESTED_BYTES = 1 << 20
-_STALLED_SECONDS = 2.0
+CONGESTED_BYTES = 1 << 20
+STALLED_SECONDS = 2.0
 _GOODBYE_SECONDS = 0.5
 
 
@@ -39,7 +39,7 @@ class Link:
     ) -> None:
         self.peer = session.peer
         self.session = session
-        self.remote = wire.remote
+        self.route = wire.route
         self.close_reason: str | None = None
         self.first_heard_at = math.inf
         self.idle_beats = 0
@@ -70,14 +70,14 @@ class Link:
     def congested(self) -> bool:
         """Whether senders should wait. A peer that has stopped reading holds nobody up."""
         return (
-            self._wire.backlog_bytes > _CONGESTED_BYTES
+            self._wire.backlog_bytes > CONGESTED_BYTES
             and self.close_reason is None
-            and trio.current_time() < self._wire.backlog_since + _STALLED_SECONDS
+            and trio.current_time() < self._wire.backlog_since + STALLED_SECONDS
         )
 
     async def wait_room(self) -> None:
         while self.congested:
-            await self._wire.wait_progress(self._wire.backlog_since + _STALLED_SECONDS)
+            await self._wire.wait_progress(self._wire.backlog_since + STALLED_SECONDS)
 
     async def confirm(self) -> bool:
         """Wait until the peer has read all that was sent so far. False if the link ends first."""

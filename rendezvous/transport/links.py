@@ -8,15 +8,17 @@ link up, and the new one replaces it.
 
 import functools
 import logging
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from typing import NoReturn, Protocol
 
 import trio
 
 from ..errors import ClockSkewError, LinkError
-from ..peers import Address, Peer
+from ..peers import Peer
 from ..tasks import Alarm, Bell
 from .handshake import Handshake, Session
+from .iroh_bridge import INSTALL
 from .link import BEATS_TO_DEATH, Link
 from .settings import LinkConfig
 from .wire import Transport, Wire
@@ -24,6 +26,9 @@ from .wire import Transport, Wire
 _STAGGER_SECONDS = 0.1
 _IDLE_BEATS = 4
 _MAX_DIALS = 256
+_NO_IROH = f"iroh might reach it, but is off here ({INSTALL}; on a private DHT, add --relay)"
+
+_Connect = Callable[[], Awaitable[Wire]]
 
 _log = logging.getLogger(__name__)
 
@@ -57,6 +62,7 @@ class Links:
         handshake: Handshake,
         config: LinkConfig,
         handler: LinkHandler,
+        dial_iroh: Callable[[Peer], Awaitable[Wire]] | None = None,
     ) -> None:
         self.refused = 0
         """Inbound connections that did not finish the handshake."""
@@ -66,6 +72,7 @@ class Links:
         self._handshake = handshake
         self._config = config
         self._handler = handler
+        self._dial_iroh = dial_iroh
         self._links: dict[bytes, Link] = {}
         self._dials: dict[Peer, _Dial] = {}
         self._greetings: dict[trio.CancelScope, None] = {}
@@ -83,8 +90,8 @@ class Links:
         """The link to `peer`, made now if there is none. LinkError if it cannot be."""
         if (link := self._links.get(peer.id)) is not None:
             return link
-        if not peer.addrs:
-            raise LinkError("no address is known for it")
+        if peer.interop:
+            raise LinkError("it is in a distributed-topic-tracker swarm, which needs --interop")
         if (dial := self._dials.get(peer)) is None:
             if len(self._dials) >= _MAX_DIALS or len(self._links) >= self._config.max_links:
                 raise LinkError("we have too many links")
@@ -110,23 +117,37 @@ class Links:
         try:
             with dial.scope:
                 async with trio.open_nursery() as nursery:
-                    for address in peer.addrs:
-                        failed = trio.Event()
-                        nursery.start_soon(self._dial_address, peer, address, dial, failed)
-                        if address != peer.addrs[-1]:
+                    failed: trio.Event | None = None
+                    for label, connect in self._ways(peer):
+                        if failed is not None:
                             with trio.move_on_after(_STAGGER_SECONDS):
                                 await failed.wait()
+                        failed = trio.Event()
+                        nursery.start_soon(self._try, peer, label, connect, dial, failed)
+                if failed is None:
+                    dial.errors.append(LinkError("no address is known for it"))
+                if peer.iroh is not None and self._dial_iroh is None:
+                    dial.errors.append(LinkError(_NO_IROH))
         finally:
             del self._dials[peer]
             dial.done.set()
 
-    async def _dial_address(
-        self, peer: Peer, address: Address, dial: _Dial, failed: trio.Event
+    def _ways(self, peer: Peer) -> list[tuple[object, _Connect]]:
+        """Direct TLS gets a head start, and iroh races it."""
+        ways: list[tuple[object, _Connect]] = [
+            (address, functools.partial(self._transport.connect, address)) for address in peer.addrs
+        ]
+        if self._dial_iroh is not None and (peer.iroh is not None or peer.spki is None):
+            ways.append(("iroh", functools.partial(self._dial_iroh, peer)))
+        return ways
+
+    async def _try(
+        self, peer: Peer, label: object, connect: _Connect, dial: _Dial, failed: trio.Event
     ) -> None:
         wire: Wire | None = None
         try:
             with trio.fail_after(self._config.connect_timeout):
-                wire = await self._transport.connect(address)
+                wire = await connect()
             with trio.fail_after(self._config.handshake_timeout):
                 await wire.secure(peer.spki)
                 session, proof = await self._handshake.dial(wire, peer.id)
@@ -137,7 +158,7 @@ class Links:
         except ClockSkewError as error:
             dial.errors.append(error)
         except (LinkError, trio.TooSlowError) as error:
-            dial.errors.append(LinkError(f"{address}: {str(error) or 'no answer'}"))
+            dial.errors.append(LinkError(f"{label}: {str(error) or 'no answer'}"))
         finally:
             failed.set()
             if wire is not None:
@@ -145,14 +166,17 @@ class Links:
 
     async def _accept_forever(self) -> NoReturn:
         while True:
-            wire = await self._transport.accept()
-            if len(self._greetings) >= self._config.max_handshakes:
-                oldest = next(iter(self._greetings))
-                del self._greetings[oldest]
-                oldest.cancel()
-            scope = trio.move_on_after(self._config.handshake_timeout)
-            self._greetings[scope] = None
-            self._nursery.start_soon(self._greet, wire, scope)
+            self.take(await self._transport.accept())
+
+    def take(self, wire: Wire) -> None:
+        """Shake hands with an inbound connection."""
+        if len(self._greetings) >= self._config.max_handshakes:
+            oldest = next(iter(self._greetings))
+            del self._greetings[oldest]
+            oldest.cancel()
+        scope = trio.move_on_after(self._config.handshake_timeout)
+        self._greetings[scope] = None
+        self._nursery.start_soon(self._greet, wire, scope)
 
     async def _greet(self, wire: Wire, scope: trio.CancelScope) -> None:
         session = None
@@ -161,7 +185,7 @@ class Links:
                 await wire.secure()
                 session = await self._handshake.accept(wire)
         except LinkError as error:
-            _log.debug("refused a connection from %s: %s", wire.remote, error)
+            _log.debug("refused a connection from %s: %s", wire.route().address, error)
         finally:
             self._greetings.pop(scope, None)
             if session is not None and self._takes_over(session):

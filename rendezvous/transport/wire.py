@@ -1,7 +1,7 @@
 """The seam below links: encrypted, ordered frames to someone who is not yet authenticated."""
 
 from collections.abc import Awaitable, Callable
-from typing import NoReturn, Protocol
+from typing import NamedTuple, NoReturn, Protocol
 
 from ..peers import Address
 
@@ -10,12 +10,19 @@ SMALL_FRAME_BYTES = 4096
 MAX_FRAME_BYTES = (1 << 20) + 4096
 
 
+class Route(NamedTuple):
+    """The way that a wire's bytes take now."""
+
+    transport: str
+    path: str
+    address: str
+
+
 class Wire(Protocol):
     """Every failure is a `LinkError`."""
 
-    remote: Address
     binding: bytes
-    """The SHA-256 of the server's certificate, as this end sees it. Set by `secure`."""
+    """A hash of the keys that encrypt it, as this end sees them. Set by `secure`."""
     max_frame_bytes: int
     received_bytes: int
     backlog_bytes: int
@@ -38,6 +45,8 @@ class Wire(Protocol):
 
     async def wait_progress(self, deadline: float) -> None:
         """Return when the backlog shrinks, the wire closes, or the deadline comes."""
+
+    def route(self) -> Route: ...
 
     def close(self) -> None: ...
 

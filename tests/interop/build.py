@@ -16,3 +16,8 @@ def build_peer():
     command = ["cargo", "build", "--release", "--quiet", "--target-dir", CACHE / "target"]
     subprocess.run(command, cwd=source, check=True, timeout=3000)
     return CACHE / "target/release/interop-peer"
+
+
+if __name__ == "__main__":
+    made = subprocess.run([build_peer(), "fixtures"], check=True, stdout=subprocess.PIPE)
+    Path(__file__).with_name("fixtures.json").write_bytes(made.stdout)

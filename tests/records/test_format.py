@@ -11,6 +11,7 @@ from rendezvous import Address, ConfigError, Peer
 from rendezvous.dht.items import mutable_target
 from rendezvous.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
+from rendezvous.peers import IrohRoute
 from rendezvous.records import RecordContent
 from rendezvous.records._keys import TopicKeys
 from rendezvous.records._record import sign_record, verify_record
@@ -81,13 +82,26 @@ def test_a_record_survives_sealing_under_a_new_one_time_key_each_time():
 
 def test_a_plain_record_is_604_bytes_and_opens():
     assert len(seal_value(signed_with(b""), TOPIC.sealing_keys(MINUTE), Random(1))) == 604
-    assert verify_record(signed_with(b""), TOPIC.topic_hash, MINUTE).publisher == Peer(KEYS.public)
+    assert verify_record(signed_with(b""), TOPIC.topic_hash, MINUTE).publisher == Peer(
+        KEYS.public, interop=True
+    )
 
 
 def test_the_fullest_record_fits_the_dht_and_keeps_every_peer_id():
     addrs = tuple(Address(f"2001:db8::{n}", 65535) for n in range(1, 5))
     peers = tuple(Peer(bytes([n]) * 32, addrs, bytes(32)) for n in range(1, 6))
-    content = RecordContent(Peer(KEYS.public, addrs, bytes(32), bytes(128)), peers, (), True)
+    content = RecordContent(
+        Peer(
+            KEYS.public,
+            addrs,
+            bytes(32),
+            bytes(128),
+            IrohRoute(addrs[:3], "https://".ljust(64, "r")),
+        ),
+        peers,
+        (),
+        True,
+    )
     signed = sign_record(KEYS, TOPIC.topic_hash, MINUTE, content)
     assert len(seal_value(signed, TOPIC.sealing_keys(MINUTE), Random(1))) <= 996
     opened = verify_record(signed, TOPIC.topic_hash, MINUTE)

@@ -27,23 +27,30 @@ def private(router):
     return ["--listen", "127.0.0.1:0", "--dht", router]
 
 
-def wait_for(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "it did not happen in time"
+def wait_for(condition, seconds=30, steady=0):
+    """Until `condition` holds, and has held for `steady` seconds."""
+    deadline, since = time.monotonic() + seconds, None
+    while True:
+        now = time.monotonic()
+        since = (since or now) if condition() else None
+        if since and now >= since + steady:
+            return
+        assert now < deadline, "it did not happen in time"
         time.sleep(0.1)
 
 
 class Process:
     """Runs with --json unless told otherwise, and collects stdout's lines."""
 
-    def __init__(self, *arguments, secret=SECRET, as_json=True, inside=None):
+    def __init__(
+        self, *arguments, secret=SECRET, as_json=True, inside=None, program=COMMAND, flag=True
+    ):
         self.popen = subprocess.Popen(
             [
                 *(inside.prefix if inside else ()),
-                *COMMAND,
+                *program,
                 *map(str, arguments),
-                *["--json"] * as_json,
+                *["--json"] * (as_json and flag),
             ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -80,6 +87,11 @@ class Process:
     def drain(self):
         while not self._queue.empty():
             self.lines.append(self._parse(self._queue.get()))
+
+    def neighbors(self):
+        self.drain()
+        latest = {e["peer"]: e["event"] for e in self.lines if e["event"].startswith("neighbor_")}
+        return {peer for peer, event in latest.items() if event == "neighbor_up"}
 
     def expect(self, event, count=1, **fields):
         self.wait_until(lambda: len(self.events(event, **fields)) >= count)

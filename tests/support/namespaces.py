@@ -14,6 +14,10 @@ class Namespace:
         self.name = name
         self.prefix = ["ip", "netns", "exec", name]
 
+    def use_hosts(self, path):
+        """Commands that start in here from now on see this file as /etc/hosts."""
+        self.prefix += ["sh", "-c", 'mount --bind "$0" /etc/hosts && exec "$@"', str(path)]
+
     def ip(self, command):
         _call("ip", "-n", self.name, *command.split())
 
@@ -22,6 +26,14 @@ class Namespace:
 
     def nft(self, rules):
         self.run("nft", "-f", "-", input=f"flush ruleset\n{rules}\n")
+
+    def drop(self, **matches):
+        """Drop what matches on `input` or `output`, in place of any earlier rules."""
+        chains = (
+            f"chain {hook}_drops {{ type filter hook {hook} priority 0; {match} drop; }};"
+            for hook, match in matches.items()
+        )
+        self.nft(f"table ip faults {{ {' '.join(chains)} }}")
 
 
 class Namespaces(ExitStack):
@@ -46,11 +58,31 @@ class Namespaces(ExitStack):
         namespace.ip("link set br0 up")
         return namespace
 
-    def host(self, bridge, address):
+    def host(self, bridge, address, gateway=None):
         """A new namespace on `bridge`, with `address`/24."""
         host, port = self.add(), f"port{self._count}"
         bridge.ip(f"link add {port} type veth peer name eth0 netns {host.name}")
         bridge.ip(f"link set {port} master br0 up")
         host.ip(f"address add {address}/24 dev eth0")
         host.ip("link set eth0 up")
+        if gateway:
+            host.ip(f"route add default via {gateway}")
         return host
+
+    def nat(self, internet, outside, inside, *, random_ports=False):
+        """A masquerading router, which is also the bridge of the network behind it."""
+        router = self.bridge(self.host(internet, outside))
+        router.ip(f"address add {inside}/24 dev br0")
+        router.run("sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward")
+        router.nft(f"""
+            table ip nat {{
+                chain out {{
+                    type nat hook postrouting priority 100
+                    oifname eth0 masquerade {"fully-random" * random_ports}
+                }}
+                chain in {{
+                    type filter hook input priority 0
+                    iifname eth0 drop
+                }}
+            }}""")
+        return router
