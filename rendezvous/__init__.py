@@ -18,6 +18,7 @@ from .errors import (
 )
 from .events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, State, Status
 from .gossip.settings import GossipConfig
+from .identity import Applicant, PeerEntry, TrustConfig, TrustState, TrustStore
 from .node import Node, open_node, open_topic
 from .peers import Address, Id, Peer
 from .swarm import MAX_MESSAGE_BYTES, QueueConfig
@@ -29,6 +30,7 @@ __version__ = "0.1.0"
 __all__ = [
     "MAX_MESSAGE_BYTES",
     "Address",
+    "Applicant",
     "BootstrapConfig",
     "BubbleMergeConfig",
     "ClosedError",
@@ -49,6 +51,7 @@ __all__ = [
     "Node",
     "OverlapMergeConfig",
     "Peer",
+    "PeerEntry",
     "PublisherConfig",
     "QueueConfig",
     "RendezvousError",
@@ -57,6 +60,9 @@ __all__ = [
     "Status",
     "Topic",
     "TopicStatistics",
+    "TrustConfig",
+    "TrustState",
+    "TrustStore",
     "open_node",
     "open_record_store",
     "open_topic",

@@ -6,6 +6,7 @@ unless the field was declared with `bounded`.
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 from .errors import ConfigError
@@ -28,6 +29,16 @@ class Section:
             value = getattr(self, field.name)
             if problem := _problem(field, value):
                 raise ConfigError(f"{field.name} must be {problem}, not {value!r}")
+
+    def _freeze(self, name: str) -> tuple[str, ...]:
+        """Check that a field is a list of text, and make it a tuple."""
+        value = getattr(self, name)
+        is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes)
+        items = tuple(value) if is_list else ()
+        if not is_list or not all(isinstance(item, str) for item in items):
+            raise ConfigError(f'{name} must be a list of text, as in ["..."]')
+        object.__setattr__(self, name, items)
+        return items
 
 
 def _problem(field: dataclasses.Field[Any], value: object) -> str | None:

@@ -1,7 +1,7 @@
 """Every setting of a node and its topics, frozen and validated."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,6 +10,8 @@ from .checks import Section, bounded
 from .dht import DhtConfig
 from .errors import ConfigError
 from .gossip.settings import GossipConfig
+from .identity import TrustConfig
+from .identity.entries import check_name
 from .peers import MAX_ADDRESSES, MAX_RELAY_BYTES, Address, Peer, is_ip, is_relay_url
 from .records import MAX_PAYLOAD_BYTES, SecretRotation
 from .swarm import QueueConfig
@@ -29,6 +31,12 @@ class Config(Section):
     """None for the public Mainline DHT. Any list, even an empty one, makes the node private."""
     data_dir: str | os.PathLike[str] | None = None
     """Keeps the identity and the DHT contacts. None means a throwaway identity."""
+    name: str | None = None
+    """What peers pin our key under."""
+    tls_certificate: str | os.PathLike[str] | None = None
+    tls_key: str | os.PathLike[str] | None = None
+    """PEM files of the operator's, in place of the generated pair."""
+    trust: TrustConfig = field(default_factory=TrustConfig)
     iroh: bool | None = None
     """None means on if `relay` or `interop` needs it, or if it is installed and we are public."""
     relay: str | None = None
@@ -65,10 +73,15 @@ class Config(Section):
         advertised = [Address.parse(text) for text in self._freeze("advertise")]
         if len(advertised) > MAX_ADDRESSES or not all(is_ip(a.host) for a in advertised):
             raise ConfigError(f"advertise takes up to {MAX_ADDRESSES} IP addresses, not host names")
-        if self.data_dir is not None:
-            if not isinstance(self.data_dir, str | os.PathLike) or not os.fspath(self.data_dir):
-                raise ConfigError("data_dir must be a path, or None for a throwaway identity")
-            object.__setattr__(self, "data_dir", Path(self.data_dir).expanduser())
+        for name in ("data_dir", "tls_certificate", "tls_key"):
+            if (path := getattr(self, name)) is not None:
+                if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+                    raise ConfigError(f"{name} must be a path, or be left out")
+                object.__setattr__(self, name, Path(path).expanduser())
+        if (self.tls_certificate is None) != (self.tls_key is None):
+            raise ConfigError("tls_certificate and tls_key go together; give both or neither")
+        if self.name is not None:
+            check_name(self.name)
         if not isinstance(self.secret_rotation, SecretRotation | None):
             raise ConfigError("secret_rotation needs a derive(topic_hash, minute, secret_hash)")
         payload = self.record_payload
@@ -91,12 +104,3 @@ class Config(Section):
             raise ConfigError("relay and interop need iroh; do not turn it off")
         if self.interop and self.hidden:
             raise ConfigError("interop uses slot 0 alone, which hidden leaves out; pick one")
-
-    def _freeze(self, name: str) -> tuple[str, ...]:
-        value = getattr(self, name)
-        is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes)
-        items = tuple(value) if is_list else ()
-        if not is_list or not all(isinstance(item, str) for item in items):
-            raise ConfigError(f'{name} must be a list of text, as in ["..."]')
-        object.__setattr__(self, name, items)
-        return items

@@ -51,3 +51,7 @@ class ClockSkewError(LinkError):
 
 class RefusedError(LinkError):
     """A peer linked with us, but one side did not accept the other's proof of the secret."""
+
+
+class UntrustedError(RefusedError):
+    """One side does not trust the other's key, certificate or signature."""

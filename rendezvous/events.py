@@ -45,6 +45,8 @@ class JoinFailed:
     """It was reached, but does not share this topic and secret."""
     clock_offset: float | None = None
     """Seconds by which its clock is ahead of ours, when that was the cause."""
+    untrusted: bool = False
+    """It shares the secret, but one side does not trust the other's key."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +62,7 @@ class State(enum.StrEnum):
     NOBODY_HERE = "nobody_here"
     WRONG_SECRET = "wrong_secret"
     PEERS_UNREACHABLE = "peers_unreachable"
+    NOT_TRUSTED = "not_trusted"
     CLOCK_SKEW = "clock_skew"
     JOINED = "joined"
 

@@ -4,7 +4,13 @@ import functools
 import importlib.util
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, ExitStack, asynccontextmanager
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    ExitStack,
+    asynccontextmanager,
+    closing,
+)
 from pathlib import Path
 
 import trio
@@ -17,15 +23,22 @@ from .environment import Environment
 from .errors import ClosedError, ConfigError
 from .events import Status
 from .history import HybridClock
-from .identity import Identity, open_identity
+from .identity import Certificate, Identity, open_identity
+from .identity.database import TrustDatabase
+from .identity.directory import Directory
+from .identity.key_files import KeyFiles
+from .identity.keystore import load_certificate
+from .identity.policy import Claims, Policy
 from .peers import Address, Id, Peer
 from .reachability import OwnAddresses
 from .records import RecordStore
+from .records._keyring import Keyring
 from .records._keys import TopicKeys
 from .swarm import Credentials, Overlay, Switchboard
 from .swarm.announcements import Announcements
 from .swarm.carrier import Carrier, CarrierHandler
 from .swarm.envelope import sign_envelope
+from .swarm.gate import Gate
 from .swarm.inbox import Inbox
 from .swarm.interop import InteropCarrier, RawInbox, RawOutbox, raw_content
 from .swarm.outbox import Outbox
@@ -60,6 +73,7 @@ class Node:
         transport: Transport,
         dht: Dht,
         iroh: IrohEndpoint | None,
+        directory: Directory,
     ) -> None:
         self._nursery = nursery
         self._iroh = iroh
@@ -73,6 +87,10 @@ class Node:
         self._addresses = OwnAddresses(transport.address, config, dht, environment.network)
         self._clock = HybridClock(environment.wall_clock, config.clock_tolerance)
         self._switchboard = Switchboard()
+        claims = Claims(config.name, config.trust.secret_only, identity.successions)
+        self._policy = Policy(config.trust, directory, claims)
+        directory.on_change = self._switchboard.review
+        nursery.start_soon(directory.run)
         handshake = Handshake(
             self._keys, environment.wall_clock, environment.random, config.clock_tolerance
         )
@@ -89,7 +107,7 @@ class Node:
             iroh.listen(LINK_ALPN, lambda connection: self._links.take(iroh.wire_for(connection)))
             nursery.start_soon(iroh.accept_forever)
             nursery.start_soon(self._addresses.tell_iroh_forever, iroh)
-        self._open_topics: set[bytes] = set()
+        self._keyrings: list[Keyring] = []
         self._closed = False
 
     def __repr__(self) -> str:
@@ -105,35 +123,55 @@ class Node:
         return self._addresses()
 
     def open_topic(
-        self, name: str | bytes, *, secret: str | bytes, config: Config | None = None
+        self,
+        name: str | bytes,
+        *,
+        secret: str | bytes,
+        previous_secret: str | bytes | None = None,
+        config: Config | None = None,
     ) -> AbstractAsyncContextManager[Topic]:
         """Join a topic. `config` replaces the node's for the settings that are of a topic."""
         config = _checked(config or self._config)
-        return self._open_topic(TopicKeys(name, secret, config.secret_rotation), config)
+        keys = TopicKeys(name, secret, config.secret_rotation)
+        return self._open_topic(_secrets(keys, previous_secret, config), config)
 
     @asynccontextmanager
     async def _open_topic(
-        self, keys: TopicKeys, config: Config, discovery: Discovery = run_actors
+        self, secrets: list[TopicKeys], config: Config, discovery: Discovery = run_actors
     ) -> AsyncIterator[Topic]:
         if self._closed:
             raise ClosedError("the node is closed; use it inside its `async with` block")
-        if keys.fingerprint in self._open_topics:
-            raise ConfigError("this topic is already open on this node; share that Topic object")
-        with ExitStack() as stack:
-            self._open_topics.add(keys.fingerprint)
-            stack.callback(self._open_topics.remove, keys.fingerprint)
-            async with open_background() as nursery:
-                with ExitStack() as attachments:
-                    overlay = self._make_overlay(nursery, keys, config, attachments)
-                    store = make_store(self._dht, keys, self._keys, config, self._environment)
-                    topic = Topic(overlay, store, self._dht)
-                    nursery.start_soon(
-                        discovery, overlay, store, config, self._environment, topic._take_report
-                    )
-                    try:
-                        yield topic
-                    finally:
-                        await _leave(overlay)
+        keys, environment = secrets[0], self._environment
+        keyring = Keyring(lambda keys: make_store(self._dht, keys, self._keys, config, environment))
+
+        def hold(secrets: list[TopicKeys]) -> None:
+            if any(other.holds(*secrets) for other in self._keyrings if other is not keyring):
+                raise ConfigError(
+                    "this topic is already open on this node; share that Topic object"
+                )
+            keyring.hold(*secrets)
+
+        def change_secrets(secret: str | bytes, previous: str | bytes | None) -> None:
+            hold(_secrets(keys.with_secret(secret), previous, config))
+            self._switchboard.review()
+            if isinstance(overlay.carrier, Sessions):
+                overlay.carrier.show_tickets()
+
+        hold(secrets)
+        credentials = Credentials(keys.name, keys.topic_hash, keyring.minute_secrets)
+        async with open_background() as nursery:
+            with ExitStack() as attachments:
+                self._keyrings.append(keyring)
+                attachments.callback(self._keyrings.remove, keyring)
+                overlay = self._make_overlay(nursery, credentials, config, attachments)
+                topic = Topic(overlay, keyring, self._dht, change_secrets)
+                nursery.start_soon(
+                    discovery, overlay, keyring, config, environment, topic._take_report
+                )
+                try:
+                    yield topic
+                finally:
+                    await _leave(overlay)
 
     def _local_peer(self, config: Config) -> Peer:
         route = self._addresses.of_iroh(self._iroh) if self._iroh else None
@@ -142,35 +180,40 @@ class Node:
         return Peer(self._id, self.addrs, self._spki, config.record_payload, route)
 
     def _make_overlay(
-        self, nursery: trio.Nursery, keys: TopicKeys, config: Config, attachments: ExitStack
+        self,
+        nursery: trio.Nursery,
+        credentials: Credentials,
+        config: Config,
+        attachments: ExitStack,
     ) -> Overlay:
         wall_clock, random = self._environment.wall_clock, self._environment.random
         own_id, tolerance = self._keys.public, self._config.clock_tolerance
+        topic_hash = credentials.topic_hash
+        trusts = (lambda author: True) if config.interop else self._policy.delivers
 
         def make_carrier(handler: CarrierHandler) -> Carrier:
             if config.interop:
-                plain = InteropCarrier(
-                    nursery, self._gossip_connections(), keys.topic_hash, handler
-                )
+                plain = InteropCarrier(nursery, self._gossip_connections(), topic_hash, handler)
                 attachments.enter_context(plain.attach())
                 return plain
-            channel = next(self._switchboard.channels)
-            credentials = Credentials(keys.topic_hash, keys.minute_secret)
+            gate = Gate(own_id, credentials, self._policy, wall_clock, tolerance)
             sessions = Sessions(
-                nursery, self._links, own_id, channel, credentials, wall_clock, tolerance, handler
+                nursery, self._links, next(self._switchboard.channels), gate, handler
             )
             attachments.enter_context(self._switchboard.attach(sessions))
             return sessions
 
         inbox, outbox = (RawInbox, RawOutbox) if config.interop else (Inbox, Outbox)
-        sign = functools.partial(sign_envelope, self._keys, keys.topic_hash)
+        sign = functools.partial(sign_envelope, self._keys, topic_hash)
         return Overlay(
             nursery,
             local_peer=functools.partial(self._local_peer, config),
             make_carrier=make_carrier,
             sign=raw_content if config.interop else sign,
-            inbox=inbox(own_id, keys.topic_hash, config.queues, self._clock, wall_clock, tolerance),
-            outbox=outbox(own_id, keys.topic_hash, config.queues, self._clock, wall_clock),
+            inbox=inbox(
+                own_id, topic_hash, config.queues, self._clock, wall_clock, tolerance, trusts
+            ),
+            outbox=outbox(own_id, topic_hash, config.queues, self._clock, wall_clock),
             announcements=Announcements(wall_clock),
             redials=Redials(self._config.links.redial_for, random),
             config=config.gossip,
@@ -180,6 +223,10 @@ class Node:
     def _gossip_connections(self) -> GossipConnections:
         if self._iroh is None:
             raise ConfigError("an interop topic needs iroh; open its node with Config(iroh=True)")
+        if self._config.trust.mode == "strict" or self._config.trust.admit:
+            raise ConfigError(
+                "an interop topic admits anyone; open it on a node without strict trust"
+            )
         if self._plain is None:
             self._plain = GossipConnections(self._nursery, self._iroh, self._config.links)
         return self._plain
@@ -190,6 +237,7 @@ class Node:
             async with trio.open_nursery() as nursery:
                 if self._plain is not None:
                     nursery.start_soon(self._plain.aclose)
+                nursery.start_soon(self._policy.directory.wait_written)
                 await self._links.aclose()
 
 
@@ -213,6 +261,18 @@ def _checked(config: Config) -> Config:
     return config
 
 
+def _secrets(keys: TopicKeys, previous: str | bytes | None, config: Config) -> list[TopicKeys]:
+    if previous is not None and config.interop:
+        raise ConfigError("an interop topic has one slot, and so one secret; drop the previous one")
+    return [keys] if previous is None else [keys, keys.with_secret(previous)]
+
+
+def own_certificate(config: Config) -> Certificate | None:
+    if config.tls_certificate is None or config.tls_key is None:
+        return None
+    return load_certificate(Path(config.tls_certificate), Path(config.tls_key))
+
+
 def _wants_iroh(config: Config) -> bool:
     if config.iroh is not None or config.relay or config.interop:
         return config.iroh is not False
@@ -226,7 +286,13 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
     listen = await environment.resolve_listen(config.listen)
     data_dir = None if config.data_dir is None else Path(config.data_dir)
     async with AsyncExitStack() as stack:
-        identity = stack.enter_context(open_identity(data_dir, environment.random))
+        identity = stack.enter_context(
+            open_identity(data_dir, environment.random, own_certificate(config))
+        )
+        store = config.trust.store
+        if store is None and data_dir is not None:
+            store = stack.enter_context(closing(TrustDatabase(data_dir)))
+        directory = Directory(config.trust, store, KeyFiles(data_dir) if data_dir else None)
         transport, datagrams = environment.network.bind(listen, identity.certificate)
         stack.callback(transport.close)
         stack.callback(datagrams.close)
@@ -238,7 +304,7 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         nursery = await stack.enter_async_context(open_background())
         dht = make_dht(datagrams, config, environment)
         nursery.start_soon(dht.run)
-        node = Node(nursery, config, environment, identity, transport, dht, iroh)
+        node = Node(nursery, config, environment, identity, transport, dht, iroh, directory)
         stack.push_async_callback(node._close)
         yield node
 
@@ -250,10 +316,15 @@ def open_node(config: Config | None = None) -> AbstractAsyncContextManager[Node]
 
 @asynccontextmanager
 async def open_topic(
-    name: str | bytes, *, secret: str | bytes, config: Config | None = None
+    name: str | bytes,
+    *,
+    secret: str | bytes,
+    previous_secret: str | bytes | None = None,
+    config: Config | None = None,
 ) -> AsyncIterator[Topic]:
     """Join a topic on a node of its own. It returns at once; `wait_joined` waits for a peer."""
     config = _checked(config or Config())
-    keys = TopicKeys(name, secret, config.secret_rotation)  # Bad arguments open no socket.
-    async with open_node(config) as node, node._open_topic(keys, config) as topic:
+    # Checked first, so that bad arguments open no socket.
+    secrets = _secrets(TopicKeys(name, secret, config.secret_rotation), previous_secret, config)
+    async with open_node(config) as node, node._open_topic(secrets, config) as topic:
         yield topic

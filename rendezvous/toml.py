@@ -85,6 +85,9 @@ def build(
 def _convert(kind: object, value: object, where: str) -> object:
     if isinstance(kind, type) and issubclass(kind, Section):
         return build(kind, value, where)
+    item, *_ = typing.get_args(kind) or (None,)
+    if isinstance(item, type) and issubclass(item, Section) and isinstance(value, list):
+        return [build(item, each, f"{where}[{number}]") for number, each in enumerate(value, 1)]
     may_be_float = isinstance(kind, types.UnionType) and float in typing.get_args(kind)
     if isinstance(value, str) and (kind is float or may_be_float):
         try:

@@ -1,6 +1,6 @@
 """The public face of one topic."""
 
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable
 from dataclasses import dataclass
 
 from .actors import Merged
@@ -8,7 +8,7 @@ from .dht import Dht, DhtStatistics
 from .errors import ConfigError
 from .events import Event, Message, State, Status
 from .peers import Address, Id, Peer
-from .records._dht_store import DhtRecordStore
+from .records._keyring import Keyring
 from .swarm import Overlay
 
 
@@ -32,6 +32,8 @@ class TopicStatistics:
     messages_queued: int
     messages_sent: int
     messages_received: int
+    messages_untrusted: int
+    """Not delivered, because of who wrote them."""
     envelopes_received: int
     """Signed batches, duplicates included."""
     envelopes_duplicate: int
@@ -45,10 +47,17 @@ class TopicStatistics:
 class Topic:
     """Made by `open_topic`, and usable inside its `async with` block."""
 
-    def __init__(self, overlay: Overlay, store: DhtRecordStore, dht: Dht) -> None:
+    def __init__(
+        self,
+        overlay: Overlay,
+        store: Keyring,
+        dht: Dht,
+        change_secrets: Callable[[str | bytes, str | bytes | None], None],
+    ) -> None:
         self._overlay = overlay
         self._store = store
         self._dht = dht
+        self._change_secrets = change_secrets
         self._status = Status(State.SEARCHING, "starting")
         self._merge_joins = 0
 
@@ -127,8 +136,15 @@ class Topic:
             [peer if isinstance(peer, Peer) else Peer.parse(peer) for peer in peers], each=True
         )
 
+    def change_secret(
+        self, secret: str | bytes, *, previous_secret: str | bytes | None = None
+    ) -> None:
+        """Hold these secrets from now on. Neighbours that share neither are dropped."""
+        self._overlay.outbox.check_open()
+        self._change_secrets(secret, previous_secret)
+
     def statistics(self) -> TopicStatistics:
-        overlay = self._overlay
+        overlay, counts = self._overlay, self._store.counts()
         return TopicStatistics(
             neighbors=tuple(
                 NeighborStatistics(Id(link.peer), *link.route(), link.peer in overlay.tree.eager)
@@ -138,12 +154,13 @@ class Topic:
             messages_queued=len(overlay.outbox),
             messages_sent=overlay.outbox.sent,
             messages_received=overlay.inbox.received,
+            messages_untrusted=overlay.inbox.untrusted,
             envelopes_received=overlay.tree.payloads,
             envelopes_duplicate=overlay.tree.duplicates,
             envelopes_rejected=overlay.inbox.rejected,
             merge_joins=self._merge_joins,
-            records_published=self._store.published,
-            records_unreadable=self._store.unreadable,
+            records_published=counts["published"],
+            records_unreadable=counts["unreadable"],
             dht=self._dht.statistics(),
         )
 

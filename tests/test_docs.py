@@ -98,9 +98,14 @@ def test_every_setting_is_documented():
 
 def test_every_command_and_flag_is_documented():
     page = "".join(
-        (ROOT / "docs" / name).read_text() for name in ("command-line.md", "simulator.md")
+        (ROOT / "docs" / name).read_text()
+        for name in ("command-line.md", "simulator.md", "trust.md")
     )
-    for name, command in typer.main.get_command(app).commands.items():
+    commands = list(typer.main.get_command(app).commands.items())
+    for name, command in commands:
+        commands += [
+            (f"{name} {sub}", each) for sub, each in getattr(command, "commands", {}).items()
+        ]
         flags = [flag for option in command.params for flag in option.opts if flag[0] == "-"]
         assert [word for word in (name, *flags) if f"`{word}" not in page] == []
 

@@ -27,7 +27,7 @@ _RECENT_MINUTES = 2
 _EAGER_SECONDS = 20.0
 """A search polls at full speed for this long, and then slows in step with its age."""
 _PAST_MINUTE_SECONDS = 15.0
-_HAS_LEADS = (State.PEERS_UNREACHABLE, State.CLOCK_SKEW)
+_HAS_LEADS = (State.PEERS_UNREACHABLE, State.CLOCK_SKEW, State.NOT_TRUSTED)
 _PROBE_SECONDS = 2.0
 _SLOW_PROBE_SECONDS = 20.0
 _LIKELY_OFFSETS = (-2, 1, 2, -10, 10, -11, 9, -5, 5, -60, 60)

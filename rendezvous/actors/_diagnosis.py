@@ -25,6 +25,11 @@ def diagnose(
     if now < _EARLIEST_PLAUSIBLE_TIME:
         return Status(State.CLOCK_SKEW, "this machine's clock is years behind; set it")
     for failure in failures:
+        if failure.untrusted:
+            return Status(
+                State.NOT_TRUSTED, f"found peer {failure.peer.hex()[:8]}, but {failure.reason}"
+            )
+    for failure in failures:
         if failure.refused and failure.peer in given:
             return Status(
                 State.WRONG_SECRET,

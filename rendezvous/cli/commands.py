@@ -11,7 +11,7 @@ import typer
 
 from .. import __version__
 from ..errors import ConfigError
-from . import options
+from . import options, trust
 from .demo import run_demo
 from .dht import serve_dht, show_records
 from .member import be_member
@@ -20,6 +20,12 @@ from .output import write_out
 from .running import run
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+app.command("id")(trust.show_id)
+app.add_typer(trust.trust, name="trust")
+app.add_typer(trust.token, name="token")
+app.add_typer(trust.rotate, name="rotate")
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,6 +53,9 @@ def _member_command(*, send_stdin: bool) -> Callable[..., None]:
     def command(
         topic: options.TopicName,
         secret_file: options.SecretFile = None,
+        previous_secret_file: options.PreviousSecretFile = None,
+        name: options.Name = None,
+        trust_mode: options.TrustMode = None,
         listen: options.Listen = None,
         advertise: options.Advertise = None,
         routers: options.Routers = None,
@@ -61,6 +70,8 @@ def _member_command(*, send_stdin: bool) -> Callable[..., None]:
         settings = load_settings(
             config_file,
             listen=listen,
+            name=name,
+            trust_mode=trust_mode,
             advertise=advertise,
             dht_routers=routers,
             peers=peers,
@@ -74,6 +85,7 @@ def _member_command(*, send_stdin: bool) -> Callable[..., None]:
             name=topic,
             secret=settings.secret(secret_file),
             config=settings.config,
+            previous_secret=settings.previous_secret(previous_secret_file),
             send_stdin=send_stdin,
         )
         run(member, as_json=as_json)

@@ -12,7 +12,13 @@ from .output import Printer, note
 
 
 async def be_member(
-    printer: Printer, *, name: str, secret: str | bytes, config: Config, send_stdin: bool
+    printer: Printer,
+    *,
+    name: str,
+    secret: str | bytes,
+    previous_secret: str | bytes | None,
+    config: Config,
+    send_stdin: bool,
 ) -> None:
     printed = trio.Event()
 
@@ -22,7 +28,9 @@ async def be_member(
         printed.set()
 
     async with open_background() as nursery:
-        async with open_topic(name, secret=secret, config=config) as topic:
+        async with open_topic(
+            name, secret=secret, previous_secret=previous_secret, config=config
+        ) as topic:
             await printer.listening(topic.id, topic.addrs, topic.iroh_addrs)
             nursery.start_soon(print_events, topic)
             if not send_stdin:

@@ -14,6 +14,7 @@ from ..text import decode_file, marked_encoding, read_bounded
 from ..toml import build, read_toml
 
 SECRET_VARIABLE = "RENDEZVOUS_SECRET"
+_SECRET_KEYS = ("secret_file", "previous_secret_file")
 _FILE_VERSION = 1
 _MAX_SECRET_BYTES = 4096
 
@@ -47,6 +48,13 @@ SecretFile = Annotated[
     Path | None,
     Option(metavar="FILE", help=f"Holds the topic's secret; or set {SECRET_VARIABLE}."),
 ]
+PreviousSecretFile = Annotated[
+    Path | None, Option(metavar="FILE", help="A secret that is still accepted, while it changes.")
+]
+Name = Annotated[str | None, _option("--name", "NAME", "What peers pin our key under.")]
+TrustMode = Annotated[
+    str | None, _option("--trust", "tofu|strict", "Strict admits only the keys that are listed.")
+]
 Hidden = Annotated[
     bool, Option("--hidden", help="Leave out the record that the topic's name alone can find.")
 ]
@@ -62,25 +70,37 @@ AsJson = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
 @dataclass(frozen=True)
 class Settings:
     config: Config
-    secret_file: Path | None
-    """The one that the configuration file names."""
+    secret_file: Path | None = None
+    previous_secret_file: Path | None = None
+    """The two that the configuration file names."""
 
     def secret(self, flag: Path | None) -> str | bytes:
-        if flag is None and (text := os.environ.get(SECRET_VARIABLE, "").strip("\r\n")):
-            return text
-        if (path := flag or self.secret_file) is None:
+        if (secret := _find_secret(flag, SECRET_VARIABLE, self.secret_file)) is None:
             raise ConfigError(
                 "no secret given; make one with `rendezvous secret > topic.secret`, then pass "
                 f"--secret-file topic.secret or set {SECRET_VARIABLE}"
             )
-        return read_secret(path)
+        return secret
+
+    def previous_secret(self, flag: Path | None) -> str | bytes | None:
+        return _find_secret(flag, "RENDEZVOUS_PREVIOUS_SECRET", self.previous_secret_file)
 
 
-def load_settings(config_file: Path | None, **flags: object) -> Settings:
+def _find_secret(flag: Path | None, variable: str, named: Path | None) -> str | bytes | None:
+    if flag is None and (text := os.environ.get(variable, "").strip("\r\n")):
+        return text
+    return read_secret(path) if (path := flag or named) else None
+
+
+def load_settings(
+    config_file: Path | None, trust_mode: str | None = None, **flags: object
+) -> Settings:
     """`flags` are fields of `Config`; those that were not given are None, False or empty."""
-    settings = _read_file(config_file) if config_file else Settings(Config(), None)
+    settings = _read_file(config_file) if config_file else Settings(Config())
     given: dict[str, Any] = {name: value for name, value in flags.items() if value}
-    return Settings(dataclasses.replace(settings.config, **given), settings.secret_file)
+    if trust_mode is not None:
+        given["trust"] = dataclasses.replace(settings.config.trust, mode=trust_mode)
+    return dataclasses.replace(settings, config=dataclasses.replace(settings.config, **given))
 
 
 def read_secret(path: Path) -> str | bytes:
@@ -101,12 +121,11 @@ def _read_file(path: Path) -> Settings:
             raise ConfigError(f"version must be {_FILE_VERSION}; is it from a later release?")
         if "secret" in table:
             raise ConfigError("a secret does not belong here; name its file with secret_file")
-        for key in ("secret_file", "data_dir"):
+        for key in (*_SECRET_KEYS, "data_dir", "tls_certificate", "tls_key"):
             if key in table:
                 if not isinstance(table[key], str):
                     raise ConfigError(f"{key} must be a path in quotes")
                 table[key] = path.parent / Path(table[key]).expanduser()
-        secret_file = table.pop("secret_file", None)
-        return Settings(build(Config, table), secret_file)
+        return Settings(build(Config, table, elsewhere=_SECRET_KEYS), *map(table.get, _SECRET_KEYS))
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None

@@ -25,18 +25,23 @@ def _spki(key: PublicKeyTypes) -> bytes:
 
 
 def spki_fingerprint(certificate_der: bytes) -> bytes:
-    """The SHA-256 of a certificate's SubjectPublicKeyInfo. ValueError if it cannot be read."""
+    return hashlib.sha256(spki_of(certificate_der)).digest()
+
+
+def spki_of(certificate_der: bytes) -> bytes:
+    """A certificate's DER SubjectPublicKeyInfo. ValueError if it cannot be read."""
     try:
         key = x509.load_der_x509_certificate(certificate_der).public_key()
     except (UnsupportedAlgorithm, x509.InvalidVersion) as error:
         raise ValueError(str(error)) from error
-    return hashlib.sha256(_spki(key)).digest()
+    return _spki(key)
 
 
 @dataclass(frozen=True)
 class Certificate:
     certificate: x509.Certificate
     key: PrivateKeyTypes = field(repr=False)
+    issuers: tuple[x509.Certificate, ...] = ()
 
     @classmethod
     def generate(cls) -> Self:
@@ -51,10 +56,8 @@ class Certificate:
     def from_pem(cls, certificate: bytes, key: bytes) -> Self:
         """ValueError if either cannot be read, or if they do not belong together."""
         try:
-            loaded = cls(
-                x509.load_pem_x509_certificate(certificate),
-                serialization.load_pem_private_key(key, password=None),
-            )
+            first, *issuers = x509.load_pem_x509_certificates(certificate)
+            loaded = cls(first, serialization.load_pem_private_key(key, None), tuple(issuers))
         except (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion) as error:
             raise ValueError("they are not a PEM certificate and an unencrypted PEM key") from error
         if _spki(loaded.certificate.public_key()) != _spki(loaded.key.public_key()):
@@ -70,7 +73,7 @@ class Certificate:
         return spki_fingerprint(self.der)
 
     def certificate_pem(self) -> bytes:
-        return self.certificate.public_bytes(_PEM)
+        return b"".join(each.public_bytes(_PEM) for each in (self.certificate, *self.issuers))
 
     def key_pem(self, password: bytes | None = None) -> bytes:
         encryption = (

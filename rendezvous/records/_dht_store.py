@@ -57,8 +57,7 @@ class DhtRecordStore:
         max_records: int,
         hidden: bool,
     ) -> None:
-        self.unreadable = 0
-        self.published = 0
+        self.counts: Counter[str] = Counter()
         self._dht = dht
         self._topic = topic
         self._keys = keys
@@ -114,7 +113,7 @@ class DhtRecordStore:
             if not slot.values:
                 await self._write(slot, describe, found)
                 if self._is_ours(slot):
-                    self.published += 1
+                    self.counts["published"] += 1
                     return Published.STORED
                 if not slot.values:
                     if slot.index:
@@ -164,7 +163,7 @@ class DhtRecordStore:
             signed = open_value(value, self._topic.minute_secret(slot.minute))
             content = verify_record(signed, self._topic.topic_hash, slot.minute)
         except ProtocolError:
-            self.unreadable += 1
+            self.counts["unreadable"] += 1
             return None
         return Record(slot.minute, slot.index, content)
 

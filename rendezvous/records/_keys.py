@@ -46,7 +46,8 @@ class TopicKeys:
     def __init__(
         self, name: str | bytes, secret: str | bytes, rotation: SecretRotation | None = None
     ) -> None:
-        self.topic_hash = short_hash(_as_bytes(name, "topic name", "choose any name"))
+        self.name = _as_bytes(name, "topic name", "choose any name")
+        self.topic_hash = short_hash(self.name)
         secret = _as_bytes(secret, "secret", "make one with `rendezvous secret`")
         if _guessing_bits(secret) < _WEAK_BITS:
             _log.warning(
@@ -56,6 +57,9 @@ class TopicKeys:
         self._secret_hash = short_hash(secret)
         self.fingerprint = short_hash(b"fingerprint", self.topic_hash, self._secret_hash)
         self._rotation = rotation or DefaultSecretRotation()
+
+    def with_secret(self, secret: str | bytes) -> "TopicKeys":
+        return TopicKeys(self.name, secret, self._rotation)
 
     def minute_secret(self, minute: int) -> bytes:
         secret = self._rotation.derive(self.topic_hash, minute, self._secret_hash)

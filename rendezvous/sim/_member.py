@@ -73,7 +73,7 @@ class Member:
         with self.scope:
             async with (
                 start_node(config, self.host.environment) as node,
-                node._open_topic(TOPIC, config, discover) as topic,
+                node._open_topic([TOPIC], config, discover) as topic,
             ):
                 await trio.lowlevel.checkpoint_if_cancelled()
                 self.topic, self.messages, self.messages_read = topic, topic.messages(), 0

@@ -1,16 +1,19 @@
 """Proof that a peer holds a topic's secret, good for one link and one direction.
 
-A ticket names no topic. Its reader tries the secret of each topic that it has open, so a node
-that shares none of them learns nothing from it.
+A ticket names no topic. Its reader tries the secrets of each topic that it has open, so a node
+that shares none of them learns nothing of the topic from it.
 """
 
 import hmac
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 from .. import cbor
 from ..errors import ProtocolError
+from ..identity.entries import is_name
+from ..identity.policy import Claims
+from ..identity.settings import MAX_PATTERN_LENGTH, MAX_PATTERNS
+from ..identity.succession import MAX_CHAIN, pack_successions, unpack_successions
 
 _MAX_PROOFS = 4
 
@@ -21,34 +24,54 @@ class Ticket:
     proofs: tuple[bytes, ...]
     age_ms: int
     """How long the sender has had the topic open, and so how far back it may have missed."""
+    claims: Claims
 
     def encode(self) -> bytes:
-        return cbor.encode({"minute": self.minute, "proofs": self.proofs, "age": self.age_ms})
+        optional = {
+            "name": self.claims.name,
+            "secret_only": self.claims.secret_only,
+            "successions": pack_successions(self.claims.successions),
+        }
+        fields = {"minute": self.minute, "proofs": self.proofs, "age": self.age_ms}
+        return cbor.encode(fields | {key: value for key, value in optional.items() if value})
 
-    @classmethod
-    def decode(cls, body: bytes) -> Self:
-        match cbor.decode(body):
-            case {"minute": int(minute), "proofs": list(proofs), "age": int(age_ms)} if (
-                minute >= 0 and len(proofs) <= _MAX_PROOFS and all(type(p) is bytes for p in proofs)
-            ):
-                return cls(minute, tuple(proofs), max(age_ms, 0))
-        raise ProtocolError("malformed admission")
+
+def decode_ticket(body: bytes) -> Ticket:
+    match cbor.decode(body):
+        case {"minute": int(minute), "proofs": list(proofs), "age": int(age_ms), **rest} if (
+            minute >= 0 and len(proofs) <= _MAX_PROOFS and all(type(p) is bytes for p in proofs)
+        ):
+            return Ticket(minute, tuple(proofs), max(age_ms, 0), _read_claims(rest))
+    raise ProtocolError("malformed admission")
+
+
+def _read_claims(fields: dict[object, object]) -> Claims:
+    match fields.get("name"), fields.get("secret_only", []):
+        case (str() | None) as name, list(patterns) if (
+            (name is None or is_name(name))
+            and len(patterns) <= MAX_PATTERNS
+            and all(isinstance(p, str) and len(p) <= MAX_PATTERN_LENGTH for p in patterns)
+        ):
+            chain = unpack_successions(fields.get("successions", b""), MAX_CHAIN)
+            return Claims(name, tuple(patterns), chain)
+    raise ProtocolError("malformed claims")
 
 
 @dataclass(frozen=True, slots=True, repr=False)
 class Credentials:
     """What the swarm knows of a topic."""
 
+    name: bytes
     topic_hash: bytes
-    minute_secret: Callable[[int], bytes]
+    minute_secrets: Callable[[int], Sequence[bytes]]
+    """One for each secret that the topic holds now."""
 
-    def issue(self, session: bytes, sender: bytes, minute: int, age: float) -> Ticket:
-        return Ticket(minute, (self._proof(session, sender, minute),), int(age * 1000))
+    def prove(self, session: bytes, sender: bytes, minute: int) -> tuple[bytes, ...]:
+        subject = b"rendezvous admission v1" + self.topic_hash + session + sender
+        return tuple(hmac.digest(key, subject, "sha256") for key in self.minute_secrets(minute))
 
     def accepts(self, ticket: Ticket, session: bytes, sender: bytes) -> bool:
-        expected = self._proof(session, sender, ticket.minute)
-        return any(hmac.compare_digest(proof, expected) for proof in ticket.proofs)
-
-    def _proof(self, session: bytes, sender: bytes, minute: int) -> bytes:
-        subject = b"rendezvous admission v1" + self.topic_hash + session + sender
-        return hmac.digest(self.minute_secret(minute), subject, "sha256")
+        expected = self.prove(session, sender, ticket.minute)
+        return any(
+            hmac.compare_digest(ours, theirs) for ours in expected for theirs in ticket.proofs
+        )

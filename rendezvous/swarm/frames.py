@@ -12,10 +12,11 @@ class Frame(enum.IntEnum):
     ACCEPT = 0x11
     """The same in reply."""
     REFUSE = 0x12
-    """Names the channel of the ADMIT that it answers."""
+    """Names the receiver's channel. A further byte 01 means that the secret was right."""
     LEAVE = 0x13
     GOSSIP = 0x20
     ANNOUNCE = 0x21
+    SUCCESSIONS = 0x22
 
     def header(self, channel: int) -> bytes:
         return bytes([self]) + channel.to_bytes(CHANNEL_BYTES)

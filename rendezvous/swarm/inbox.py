@@ -3,7 +3,7 @@
 import hashlib
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import trio
@@ -38,6 +38,7 @@ class Inbox:
         clock: HybridClock,
         wall_clock: WallClock,
         tolerance: float,
+        trusts: Callable[[bytes], bool],
     ) -> None:
         self.messages = Feed[Message](config.inbox_events, config.inbox_bytes, _raise_lagged)
         self.events = Feed[Event](config.inbox_events, config.inbox_bytes, Lagged)
@@ -45,6 +46,8 @@ class Inbox:
         """The events without the messages, for the actors."""
         self.received = 0
         self.rejected = 0
+        self.untrusted = 0
+        self._trusts = trusts
         self._own_id = own_id
         self._topic_hash = topic_hash
         self._clock = clock
@@ -83,6 +86,9 @@ class Inbox:
         if envelope.author == self._own_id:  # From before a restart.
             return
         messages = envelope.messages
+        if not self._trusts(envelope.author):  # It was passed on: others may trust its author.
+            self.untrusted += len(messages)
+            return
         size = sum([len(message.payload) for message in messages])
         self.received += len(messages)
         self.messages.extend(messages, size)

@@ -13,7 +13,7 @@ from typing import NoReturn
 
 import trio
 
-from ..errors import ClockSkewError, LinkError, RefusedError
+from ..errors import ClockSkewError, LinkError, RefusedError, UntrustedError
 from ..events import Event, JoinFailed, NeighborDown, NeighborUp
 from ..gossip.hyparview import Down, HyParView, Send, Up
 from ..gossip.messages import BroadcastMessage, Disconnect, GossipMessage, PeerInfo
@@ -213,7 +213,8 @@ class Overlay:
 
     def _report_failure(self, peer: bytes, error: LinkError) -> None:
         offset = error.offset if isinstance(error, ClockSkewError) else None
-        self.inbox.emit(JoinFailed(Id(peer), str(error), isinstance(error, RefusedError), offset))
+        refused, untrusted = isinstance(error, RefusedError), isinstance(error, UntrustedError)
+        self.inbox.emit(JoinFailed(Id(peer), str(error), refused, offset, untrusted))
 
     def _tick(self) -> None:
         now = trio.current_time()

@@ -1,24 +1,25 @@
 """One topic's admitted peers, and the dials and tickets that admit more."""
 
 import functools
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import trio
 
 from .. import cbor
-from ..clock import WallClock, unix_minute
 from ..errors import LinkError, ProtocolError, RefusedError
 from ..gossip import codec
 from ..gossip.messages import GossipMessage, Join, MembershipMessage, Neighbor, PeerInfo
+from ..identity.policy import MAX_PASSED_ON
+from ..identity.succession import Succession, pack_successions, unpack_successions
 from ..peers import Id, Peer
 from ..tasks import Bell
 from ..transport import Link, Links
-from .admission import Credentials, Ticket
+from .admission import Ticket
 from .announcements import Announcement, decode_announcements
 from .carrier import CarrierHandler, Member
 from .frames import HEADER_BYTES, Frame
+from .gate import Gate, Pass
 
 _MAX_OPENINGS = 128
 _MAX_QUEUED = 16
@@ -34,7 +35,7 @@ class _Opening:
     """How many of the first frames tell of us alone, and so need not wait for the peer's proof."""
     link: Link | None = None
     sent: int = 0
-    refused: bool = False
+    refusal: RefusedError | None = None
     changed: Bell = field(default_factory=Bell)
 
 
@@ -43,24 +44,18 @@ class Sessions:
         self,
         nursery: trio.Nursery,
         links: Links,
-        own_id: bytes,
         channel: int,
-        credentials: Credentials,
-        wall_clock: WallClock,
-        tolerance: float,
+        gate: Gate,
         handler: CarrierHandler,
     ) -> None:
         self.channel = channel
-        self._links = links
+        self.gate = gate
         self.handler = handler
         self.members: dict[bytes, Member] = {}
+        self._links = links
         self._gossip_header = Frame.GOSSIP.header(channel)
         self._nursery = nursery
-        self._own_id = own_id
-        self._credentials = credentials
-        self._wall_clock = wall_clock
-        self._slack_minutes = math.ceil(tolerance / 60) + 1
-        self._opened_at = trio.current_time()
+        self._passes: dict[bytes, Pass] = {}
         self._openings: dict[bytes, _Opening] = {}
 
     @staticmethod
@@ -90,6 +85,8 @@ class Sessions:
             self.handler.receive(peer, codec.decode(frame, HEADER_BYTES))
         elif frame[0] == Frame.ANNOUNCE:
             self.handler.receive_announcements(peer, decode_announcements(frame[HEADER_BYTES:]))
+        elif frame[0] == Frame.SUCCESSIONS:
+            self._learn(unpack_successions(frame[HEADER_BYTES:], MAX_PASSED_ON), peer)
 
     def reach(self, peer: PeerInfo, message: MembershipMessage) -> None:
         if peer.id in self.members:
@@ -108,31 +105,45 @@ class Sessions:
     def needs(self, peer: bytes) -> bool:
         return peer in self._openings or (peer in self.members and self.handler.needs(peer))
 
-    def accepts(self, link: Link, ticket: Ticket) -> bool:
-        is_fresh = abs(ticket.minute - unix_minute(self._wall_clock())) <= self._slack_minutes
-        return is_fresh and self._credentials.accepts(ticket, link.session.id, link.peer)
-
     def admit(self, link: Link, ticket: Ticket, *, answer: bool) -> None:
+        """For a ticket that is for us. UntrustedError if its bearer may not enter even so."""
+        self._learn(ticket.claims.successions, link.peer)
+        self._passes[link.peer] = self.gate.admit(link, ticket)
         if answer:
             link.send(self._ticket_frame(Frame.ACCEPT, link))
         link.allow_large_frames()
-        self.members[link.peer] = Member(link, trio.current_time() - ticket.age_ms / 1000)
+        if link.peer not in self.members:
+            self.members[link.peer] = Member(link, trio.current_time() - ticket.age_ms / 1000)
+            self._send_successions([link.peer], tuple(self.gate.policy.successions.values()))
         if (opening := self._openings.pop(link.peer, None)) is not None:
             for frame in opening.frames[opening.sent if opening.link is link else 0 :]:
                 link.send(frame)
             opening.changed.ring()
 
-    def refused(self, link: Link) -> None:
-        if (opening := self._openings.get(link.peer)) is not None and opening.link is link:
-            opening.refused = True
-            opening.changed.ring()
+    def review(self) -> list[tuple[Link, RefusedError]]:
+        """The members that may not stay, now that our secrets or our trust have changed."""
+        unwelcome = []
+        for peer, held in list(self._passes.items()):
+            try:
+                self._passes[peer] = self.gate.review(held)
+            except RefusedError as error:
+                unwelcome.append((held.link, error))
+        return unwelcome
 
-    def ended(self, link: Link, reason: str) -> None:
-        """The link closed, or the peer left this topic."""
+    def show_tickets(self) -> None:
+        """Tell the members which secrets we hold now, so that they keep us when they drop one."""
+        for held in self._passes.values():
+            held.link.send(self._ticket_frame(Frame.ACCEPT, held.link))
+
+    def ended(self, link: Link, error: LinkError) -> None:
+        """The link closed, the peer left this topic, or one of us refused the other."""
         if (opening := self._openings.get(link.peer)) is not None:
+            if isinstance(error, RefusedError) and opening.link is link:
+                opening.refusal = error
             opening.changed.ring()
+        self._passes.pop(link.peer, None)
         if self.members.pop(link.peer, None) is not None:
-            self.handler.lost(link.peer, LinkError(reason))
+            self.handler.lost(link.peer, error)
 
     def leave(self) -> None:
         links = [member.outlet for member in self.members.values()]
@@ -140,6 +151,7 @@ class Sessions:
         for link in links:
             link.send(Frame.LEAVE.header(self.channel))
         self.members.clear()
+        self._passes.clear()
         self._openings.clear()
 
     def _send(self, peers: Iterable[bytes], frame: bytes) -> None:
@@ -154,8 +166,8 @@ class Sessions:
                 await self._ask(link, opening)
                 if self._openings.get(peer.id) is not opening:
                     return
-                if opening.refused:
-                    raise RefusedError("it does not have this topic with this secret")
+                if opening.refusal is not None:
+                    raise opening.refusal
                 if link.close_reason is None or not attempts_left:
                     raise LinkError(link.close_reason or "it did not answer")
         except LinkError as error:
@@ -166,16 +178,25 @@ class Sessions:
     async def _ask(self, link: Link, opening: _Opening) -> None:
         if self._openings.get(link.peer) is not opening:
             return
-        opening.link, opening.sent = link, opening.harmless
+        # A peer that we then refuse should not have taken us for its neighbour meanwhile.
+        opening.link, opening.sent = link, opening.harmless * self.gate.policy.is_sure_of(link.peer)
         for frame in (self._ticket_frame(Frame.ADMIT, link), *opening.frames[: opening.sent]):
             link.send(frame)
         with trio.move_on_after(_ANSWER_SECONDS):
             while self._openings.get(link.peer) is opening and not (
-                opening.refused or link.close_reason
+                opening.refusal or link.close_reason
             ):
                 await opening.changed.wait()
 
     def _ticket_frame(self, kind: Frame, link: Link) -> bytes:
-        minute, age = unix_minute(self._wall_clock()), trio.current_time() - self._opened_at
-        ticket = self._credentials.issue(link.session.id, self._own_id, minute, age)
-        return kind.header(self.channel) + ticket.encode()
+        return kind.header(self.channel) + self.gate.ticket_for(link).encode()
+
+    def _learn(self, successions: tuple[Succession, ...], sender: bytes) -> None:
+        news = self.gate.policy.learn(successions)
+        self._send_successions([peer for peer in self.members if peer != sender], news)
+
+    def _send_successions(self, peers: list[bytes], successions: tuple[Succession, ...]) -> None:
+        if successions:
+            self._send(
+                peers, Frame.SUCCESSIONS.header(self.channel) + pack_successions(successions)
+            )

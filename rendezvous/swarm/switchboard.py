@@ -4,9 +4,10 @@ import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ..errors import ProtocolError
+from ..errors import LinkError, ProtocolError, RefusedError, UntrustedError
 from ..transport import Link
-from .admission import Ticket
+from ..transport.links import IDLE_BEATS
+from .admission import decode_ticket
 from .frames import HEADER_BYTES, Frame
 from .sessions import Sessions
 
@@ -31,8 +32,8 @@ class Switchboard:
             yield
         finally:
             del self._topics[sessions.channel]
-            for routes in self._routes.values():
-                for channel in [c for c, routed in routes.items() if routed is sessions]:
+            for link, routes in self._routes.items():
+                for channel in self._channels_of(sessions, link):
                     del routes[channel]
             sessions.leave()
 
@@ -50,16 +51,22 @@ class Switchboard:
             self._on_ticket(link, frame)
         elif frame[0] == Frame.REFUSE:
             if asker := self._topics.get(int.from_bytes(frame[1:HEADER_BYTES])):
-                asker.refused(link)
+                self._end(asker, link, _refusal(frame))
         elif frame[0] == Frame.LEAVE and sessions is not None:
-            del self._routes[link][frame[1:HEADER_BYTES]]
-            sessions.ended(link, "it left")
+            self._end(sessions, link, LinkError("it left"))
+
+    def review(self) -> None:
+        """Put out the members that a change of secrets or of trust has made unwelcome."""
+        for sessions in list(self._topics.values()):
+            for link, error in sessions.review():
+                for channel in self._channels_of(sessions, link):
+                    self._refuse(sessions, link, channel, error)
 
     def closed(self, link: Link) -> None:
         for table in (self._routes, self._refusals, self._fed):
             table.pop(link, None)
         for sessions in list(self._topics.values()):
-            sessions.ended(link, link.close_reason or "")
+            sessions.ended(link, LinkError(link.close_reason))
 
     def needs(self, link: Link) -> bool:
         return any(sessions.needs(link.peer) for sessions in self._topics.values())
@@ -70,8 +77,8 @@ class Switchboard:
             await fed.popitem()[0].handler.pace(link.peer)
 
     def _on_ticket(self, link: Link, frame: bytes) -> None:
-        channel, ticket = frame[1:HEADER_BYTES], Ticket.decode(frame[HEADER_BYTES:])
-        sessions = next((s for s in self._topics.values() if s.accepts(link, ticket)), None)
+        channel, ticket = frame[1:HEADER_BYTES], decode_ticket(frame[HEADER_BYTES:])
+        sessions = next((s for s in self._topics.values() if s.gate.is_for_us(link, ticket)), None)
         if sessions is None:
             self._refusals[link] = self._refusals.get(link, 0) + 1
             if self._refusals[link] > _MAX_REFUSALS:
@@ -86,4 +93,29 @@ class Switchboard:
         ):
             raise ProtocolError("a topic changed its channel without leaving")
         link.idle_beats = 0
-        sessions.admit(link, ticket, answer=frame[0] == Frame.ADMIT)
+        try:
+            sessions.admit(link, ticket, answer=frame[0] == Frame.ADMIT)
+        except UntrustedError as error:
+            self._refuse(sessions, link, channel, error)
+
+    def _refuse(self, sessions: Sessions, link: Link, channel: bytes, error: RefusedError) -> None:
+        link.send(bytes([Frame.REFUSE]) + channel + b"\1" * isinstance(error, UntrustedError))
+        self._end(sessions, link, error)
+        if not self.needs(link):
+            link.idle_beats = IDLE_BEATS
+
+    def _end(self, sessions: Sessions, link: Link, error: LinkError) -> None:
+        for channel in self._channels_of(sessions, link):
+            del self._routes[link][channel]
+        sessions.ended(link, error)
+
+    def _channels_of(self, sessions: Sessions, link: Link) -> list[bytes]:
+        return [c for c, routed in self._routes.get(link, {}).items() if routed is sessions]
+
+
+def _refusal(frame: bytes) -> RefusedError:
+    if frame[HEADER_BYTES:].startswith(b"\1"):
+        return UntrustedError(
+            "it does not trust our key; its log says why, and `rendezvous trust add` there mends it"
+        )
+    return RefusedError("it does not have this topic with this secret")

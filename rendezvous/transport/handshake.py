@@ -21,6 +21,8 @@ import trio
 from .. import cbor, ed25519
 from ..clock import WallClock
 from ..errors import ClockSkewError, LinkError, ProtocolError
+from ..identity.entries import key_fingerprint
+from ..identity.verifier import Credential, Pinned, choose_verifier
 from .wire import Wire
 
 VERSION = 1
@@ -64,10 +66,12 @@ class Handshake:
 
     async def dial(self, wire: Wire, peer: bytes) -> tuple[Session, bytes]:
         """Authenticate `peer`. Our Proof is returned unsent: sending it commits us."""
+        known = [key_fingerprint(peer)] if ed25519.is_public_key(peer) else None
+        verifier = choose_verifier(Credential.RAW_KEY, known)
         wire.send(ours := self._hello({"to": peer}))
         hello = _read_hello(theirs := await wire.receive())
         offset = self._offset(hello)
-        if hello.key != peer:
+        if not (isinstance(verifier, Pinned) and verifier.accepts_key(hello.key)):
             raise LinkError("another peer answers at its address")
         session_id = _session_id(wire, ours, theirs)
         _check_proof(peer, _ACCEPTOR + session_id, await wire.receive())

@@ -24,7 +24,7 @@ from .settings import LinkConfig
 from .wire import Transport, Wire
 
 _STAGGER_SECONDS = 0.1
-_IDLE_BEATS = 4
+IDLE_BEATS = 4
 _MAX_DIALS = 256
 _NO_IROH = f"iroh might reach it, but is off here ({INSTALL}; on a private DHT, add --relay)"
 
@@ -237,7 +237,7 @@ class Links:
         self._alarm.advance_to(trio.current_time() + self._config.dead_after / BEATS_TO_DEATH)
         for link in list(self._links.values()):
             link.beat()
-            if link.idle_beats >= _IDLE_BEATS and link.close_reason is None:
+            if link.idle_beats >= IDLE_BEATS and link.close_reason is None:
                 if self._handler.needs(link):
                     link.idle_beats = 0
                 else:

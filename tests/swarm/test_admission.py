@@ -8,8 +8,10 @@ from rendezvous import JoinFailed, Peer
 from rendezvous.clock import unix_minute
 from rendezvous.gossip import codec
 from rendezvous.gossip.messages import Join
+from rendezvous.identity.policy import Claims
 from rendezvous.records._keys import TopicKeys
 from rendezvous.swarm import Credentials
+from rendezvous.swarm.admission import Ticket
 from rendezvous.swarm.frames import Frame
 from tests.support.lab import LOOPBACK, OTHER_SECRET, SECRET, start_chain, start_member, until
 
@@ -34,12 +36,13 @@ async def test_a_proof_is_good_for_one_link_one_direction_and_a_few_minutes(nurs
         link = await caller._links.connect(Peer.parse(member.contact))
         frames = []
         link._on_frame = lambda link, frame: frames.append(frame)
-        ticket = Credentials(keys.topic_hash, keys.minute_secret).issue(
+        minute = unix_minute(caller._environment.wall_clock()) - 10 * (flaw == "old minute")
+        proofs = Credentials(keys.name, keys.topic_hash, lambda m: [keys.minute_secret(m)]).prove(
             bytes(32) if flaw == "other link" else link.session.id,
             member.id if flaw == "reflected" else caller.id,
-            unix_minute(caller._environment.wall_clock()) - 10 * (flaw == "old minute"),
-            0,
+            minute,
         )
+        ticket = Ticket(minute, proofs, 0, Claims())
         link.send(Frame.ADMIT.header(7) + ticket.encode())
         link.send(Frame.GOSSIP.header(7) + codec.encode(Join(None)))
         assert await link.confirm()

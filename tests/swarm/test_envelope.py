@@ -81,6 +81,8 @@ def test_any_field_may_hold_anything(index, value):
     ],
 )
 async def test_time_and_scope_are_checked_and_a_refusal_is_counted(options, round, sender, passes):
-    inbox = Inbox(b"me", TOPIC, QueueConfig(), HybridClock(lambda: NOW, 120), lambda: NOW, 120)
+    inbox = Inbox(
+        b"me", TOPIC, QueueConfig(), HybridClock(lambda: NOW, 120), lambda: NOW, 120, bool
+    )
     result = inbox.check(sender, Gossip.of(signed(b"one", **options), round))
     assert (result is not None, inbox.rejected) == (passes, not passes)

@@ -1,4 +1,5 @@
 //! The `mainline` crate, always on loopback and never with its default routers.
+#![allow(deprecated)] // Its blocking calls suit a one-shot command.
 
 use mainline::{Dht, MutableItem, SigningKey, Testnet};
 use std::net::Ipv4Addr;

@@ -1,0 +1,176 @@
+"""The trust store as one SQLite file, which a node and the commands may use at the same time."""
+
+import json
+import logging
+import os
+import sqlite3
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import trio
+
+from ..errors import StartupError
+from .entries import PeerEntry, TrustState
+from .keystore import directory_errors
+
+POLL_SECONDS = 0.25
+
+_VERSION = 1
+_BUSY_SECONDS = 5.0
+_SCHEMA = (
+    "CREATE TABLE peers (name TEXT PRIMARY KEY, fingerprints TEXT NOT NULL, "
+    "scopes TEXT NOT NULL, resources TEXT NOT NULL, token_hash TEXT)",
+    "CREATE TABLE blocked (fingerprint TEXT PRIMARY KEY)",
+    "CREATE TABLE retired (old BLOB PRIMARY KEY, new BLOB NOT NULL)",
+    f"PRAGMA user_version = {_VERSION}",
+)
+
+_log = logging.getLogger(__name__)
+
+
+class DatabaseError(StartupError, OSError):
+    pass
+
+
+def _entry(
+    name: str, fingerprints: str, scopes: str, resources: str, token: str | None
+) -> PeerEntry:
+    try:
+        return PeerEntry(
+            name=name,
+            fingerprints=json.loads(fingerprints),
+            scopes=json.loads(scopes),
+            resources=json.loads(resources),
+            token_hash=token,
+        )
+    except (ValueError, TypeError, RecursionError) as error:
+        raise sqlite3.DataError(f"the entry {name!r} cannot be read") from error
+
+
+class TrustDatabase:
+    def __init__(self, data_dir: Path) -> None:
+        self._path = data_dir / "trust.db"
+        self._lock = threading.Lock()
+        self._version = -1
+        self._state = self._announced = TrustState()
+        with directory_errors(data_dir):
+            data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not self._path.exists():  # Closing any descriptor of it would drop SQLite's locks.
+                os.close(os.open(self._path, os.O_CREAT | os.O_RDWR, 0o600))
+        with self._errors():
+            self._db = sqlite3.connect(
+                self._path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
+            )
+        try:
+            self.change(lambda state: state)
+        except BaseException:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+
+    def state(self) -> TrustState:
+        return self._state
+
+    def change(self, edit: Callable[[TrustState], TrustState]) -> None:
+        """Read, edit and write in one transaction. It blocks."""
+        with self._lock, self._errors():
+            self._db.execute("BEGIN IMMEDIATE")
+            try:
+                self._check_schema()
+                after = edit(before := self._read())
+                self._write(before, after)
+                self._db.execute("COMMIT")
+            finally:
+                if self._db.in_transaction:
+                    self._db.execute("ROLLBACK")
+            self._state = after
+
+    async def pin(self, entry: PeerEntry) -> None:
+        await trio.to_thread.run_sync(self.change, lambda state: state.with_pin(entry))
+
+    async def retire(self, old: bytes, new: bytes) -> None:
+        await trio.to_thread.run_sync(self.change, lambda state: state.with_succession(old, new))
+
+    async def wait_changed(self) -> None:
+        failing = False
+        while self._state is self._announced:
+            await trio.sleep(POLL_SECONDS)
+            try:
+                self._reload()
+                failing = False
+            except DatabaseError as error:
+                if not failing:
+                    _log.warning("keeping the last good entries: %s", error)
+                failing = True
+        self._announced = self._state
+
+    def _reload(self) -> None:
+        """Never waits: if the file is being written, the next poll will do."""
+        if self._lock.acquire(blocking=False):
+            try:
+                with self._errors():
+                    self._reload_locked()
+            finally:
+                self._lock.release()
+
+    def _reload_locked(self) -> None:
+        self._db.execute("PRAGMA busy_timeout = 0")
+        self._db.execute("BEGIN")
+        try:
+            (version,) = self._db.execute("PRAGMA data_version").fetchone()
+            if version != self._version:
+                self._state, self._version = self._read(), version
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
+                raise
+        finally:
+            if self._db.in_transaction:
+                self._db.execute("ROLLBACK")
+            self._db.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000:.0f}")
+
+    def _check_schema(self) -> None:
+        (version,) = self._db.execute("PRAGMA user_version").fetchone()
+        if version > _VERSION:
+            raise DatabaseError(f"{self._path} is from a later release; upgrade trio-rendezvous")
+        for statement in () if version else _SCHEMA:
+            self._db.execute(statement)
+
+    def _read(self) -> TrustState:
+        rows = self._db.execute(
+            "SELECT name, fingerprints, scopes, resources, token_hash FROM peers ORDER BY name"
+        )
+        entries = tuple(_entry(*row) for row in rows.fetchall())
+        blocked = frozenset(row[0] for row in self._db.execute("SELECT fingerprint FROM blocked"))
+        return TrustState(entries, blocked, dict(self._db.execute("SELECT old, new FROM retired")))
+
+    def _write(self, before: TrustState, after: TrustState) -> None:
+        run = self._db.execute
+        for entry in set(before.entries) - set(after.entries):
+            run("DELETE FROM peers WHERE name = ?", [entry.name])
+        for entry in set(after.entries) - set(before.entries):
+            lists = map(json.dumps, (entry.fingerprints, entry.scopes, entry.resources))
+            run("INSERT INTO peers VALUES (?, ?, ?, ?, ?)", [entry.name, *lists, entry.token_hash])
+        for fingerprint in before.blocked - after.blocked:
+            run("DELETE FROM blocked WHERE fingerprint = ?", [fingerprint])
+        for fingerprint in after.blocked - before.blocked:
+            run("INSERT INTO blocked VALUES (?)", [fingerprint])
+        for old in before.successors.keys() - after.successors.keys():
+            run("DELETE FROM retired WHERE old = ?", [old])
+        for old in after.successors.keys() - before.successors.keys():
+            run("INSERT INTO retired VALUES (?, ?)", [old, after.successors[old]])
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.OperationalError as error:
+            cure = "check that it is writable, and that the disk has room"
+            raise DatabaseError(f"cannot use {self._path}: {error}; {cure}") from None
+        except sqlite3.Error as error:
+            cure = "restore it from a backup, or move it away to start with no pins"
+            raise DatabaseError(f"{self._path} is damaged ({error}); {cure}") from None

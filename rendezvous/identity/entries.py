@@ -1,0 +1,125 @@
+"""What a trust store holds, and the protocol that any store follows."""
+
+import dataclasses
+import hashlib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol, Self, runtime_checkable
+
+from ..checks import Section
+from ..ed25519 import is_public_key
+from ..errors import ConfigError
+
+_NAME = re.compile(r"[A-Za-z0-9][\w.@-]{0,63}", re.ASCII)
+_FINGERPRINT = re.compile(r"(?:(ed25519|sha256):)?([0-9a-f]{64})")
+
+
+def is_name(name: object) -> bool:
+    return isinstance(name, str) and bool(_NAME.fullmatch(name))
+
+
+def check_name(name: object) -> None:
+    if not is_name(name):
+        raise ConfigError(f"name must be up to 64 letters, digits and ._@-, not {name!r}")
+
+
+def key_fingerprint(key: bytes) -> str:
+    return f"ed25519:{key.hex()}"
+
+
+def hash_fingerprint(data: bytes) -> str:
+    """Of a raw key, of a DER certificate, or of a DER SubjectPublicKeyInfo."""
+    return f"SHA256:{hashlib.sha256(data).hexdigest()}"
+
+
+def fingerprints_of(key: bytes) -> tuple[str, str]:
+    return key_fingerprint(key), hash_fingerprint(key)
+
+
+def parse_fingerprint(text: str) -> str:
+    """The one spelling of a fingerprint. Bare hex is a key, and letter case does not matter."""
+    if not (match := _FINGERPRINT.fullmatch(text.strip().lower())):
+        raise ConfigError(
+            f"{text!r} is not a key; give the 64 hex digits that `rendezvous id` prints, "
+            "or ed25519:<hex>, or SHA256:<hex>"
+        )
+    if match[1] == "sha256":
+        return f"SHA256:{match[2]}"
+    if not is_public_key(bytes.fromhex(match[2])):
+        raise ConfigError(f"{match[2]} is not an Ed25519 key; check it, or put SHA256: before it")
+    return f"ed25519:{match[2]}"
+
+
+def hash_token(token: str) -> str:
+    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+
+
+@dataclass(frozen=True, kw_only=True)
+class PeerEntry(Section):
+    """One peer or client, under a name that outlives its keys."""
+
+    name: str
+    fingerprints: Sequence[str] = ()
+    scopes: Sequence[str] = ()
+    resources: Sequence[str] = ()
+    token_hash: str | None = field(default=None, repr=False)
+    """The SHA-256 of its bearer token, in hex."""
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        parsed = map(parse_fingerprint, self._freeze("fingerprints"))
+        object.__setattr__(self, "fingerprints", tuple(dict.fromkeys(parsed)))
+        self._freeze("scopes")
+        self._freeze("resources")
+        if self.token_hash is not None and not re.fullmatch("[0-9a-f]{64}", str(self.token_hash)):
+            raise ConfigError("token_hash must be a SHA-256 in lower-case hex")
+
+    def with_key_replaced(self, old: bytes, new: bytes) -> Self:
+        replacements = dict(zip(fingerprints_of(old), fingerprints_of(new), strict=True))
+        moved = [replacements.get(each, each) for each in self.fingerprints]
+        return dataclasses.replace(self, fingerprints=moved)
+
+
+@dataclass(frozen=True)
+class TrustState:
+    """All of a store, at one moment."""
+
+    entries: tuple[PeerEntry, ...] = ()
+    blocked: frozenset[str] = frozenset()
+    """Fingerprints."""
+    successors: Mapping[bytes, bytes] = field(default_factory=dict)
+    """Each retired key, and the key that took its place."""
+
+    def with_pin(self, entry: PeerEntry) -> Self:
+        if any(other.name == entry.name for other in self.entries):
+            return self
+        return dataclasses.replace(self, entries=(*self.entries, entry))
+
+    def with_succession(self, old: bytes, new: bytes) -> Self:
+        if old in self.successors:
+            return self
+        entries = tuple(
+            entry.with_key_replaced(old, new)
+            if {*fingerprints_of(old)} & {*entry.fingerprints}
+            else entry
+            for entry in self.entries
+        )
+        return dataclasses.replace(self, entries=entries, successors={**self.successors, old: new})
+
+
+@runtime_checkable
+class TrustStore(Protocol):
+    """A failed write raises OSError; the node then keeps the change in memory, and tries again."""
+
+    def state(self) -> TrustState:
+        """From memory, with every write that has returned. It must not block."""
+
+    async def wait_changed(self) -> None:
+        """Return once `state` differs from when this last returned. It may return early."""
+
+    async def pin(self, entry: PeerEntry) -> None:
+        """Store what `state().with_pin(entry)` gives."""
+
+    async def retire(self, old: bytes, new: bytes) -> None:
+        """Store what `state().with_succession(old, new)` gives."""

@@ -1,0 +1,151 @@
+"""Which holders of a topic's secret get in, and whose messages are delivered.
+
+the peer's key is...           tofu               strict
+listed                         admitted           admitted
+unlisted, with a free name     admitted, pinned   refused
+unlisted, with no name         admitted           refused
+not the one that its name has  refused            refused
+blocked, or retired            refused            refused
+"""
+
+import fnmatch
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import trio
+
+from ..errors import UntrustedError
+from ..peers import Id
+from .directory import Directory
+from .entries import PeerEntry, fingerprints_of, key_fingerprint
+from .settings import Applicant, TrustConfig
+from .succession import Succession
+
+MAX_LEARNED = 10_000
+"""Pins and retired keys together. Members could otherwise grow the store without end."""
+MAX_PASSED_ON = 64
+
+_WARNING_SECONDS = 60.0
+_MAX_WARNINGS = 32
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class Claims:
+    """What a peer says of itself when it proves a topic's secret."""
+
+    name: str | None = None
+    secret_only: Sequence[str] = ()
+    successions: tuple[Succession, ...] = ()
+
+
+def _matches(name: str | None, patterns: Sequence[str]) -> bool:
+    return name is not None and any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
+
+
+class Policy:
+    def __init__(self, config: TrustConfig, directory: Directory, claims: Claims) -> None:
+        self.claims = claims
+        self.directory = directory
+        self.successions = {succession.old: succession for succession in claims.successions}
+        """The latest that we have verified, to pass on to members who never meet their peer."""
+        self._is_strict = config.mode == "strict"
+        self._admit = config.admit
+        self._warned: dict[bytes, float] = {}
+
+    def delivers(self, author: bytes) -> bool:
+        # A retired key's last messages may still be on their way, but they cannot be told from
+        # those of whoever has the key now.
+        directory = self.directory
+        if author in directory.successors or directory.is_blocked(author):
+            return False
+        return not self._is_strict or directory.entry_for(author) is not None
+
+    def is_sure_of(self, key: bytes) -> bool:
+        """Whether this key will pass, whatever an honest holder of it claims."""
+        is_free = not self._is_strict and not len(self.directory)
+        is_known = is_free or self.directory.entry_for(key) is not None
+        return is_known and self._admit is None and self.delivers(key)
+
+    def learn(self, successions: Sequence[Succession]) -> tuple[Succession, ...]:
+        """Move the pins that these concern. Returns those that were new to us."""
+        directory, news = self.directory, []
+        for succession in successions:
+            old, new = succession.old, succession.new
+            is_listed = directory.entry_for(old) is not None
+            # The first word of a key is final, and a blocked key has none.
+            if old in directory.successors or directory.is_blocked(old):
+                continue
+            if (old in self.successions and not is_listed) or not succession.is_authentic():
+                continue
+            if is_listed and new not in directory.successors and len(directory) < MAX_LEARNED:
+                directory.record((old, new))
+            if old not in self.successions:
+                self.successions[old] = succession
+                news.append(succession)
+                if len(self.successions) > MAX_PASSED_ON:
+                    del self.successions[next(iter(self.successions))]
+        return tuple(news)
+
+    def admit(self, key: bytes, claims: Claims, topic: bytes) -> PeerEntry | None:
+        """The peer's entry, if it has one. UntrustedError if it may not enter."""
+        entry = self.check(key, claims, topic)
+        is_new = entry is None and claims.name is not None and not self._waives(claims)
+        if is_new and claims.name is not None:
+            if len(self.directory) < MAX_LEARNED:
+                entry = PeerEntry(name=claims.name, fingerprints=[key_fingerprint(key)])
+                self.directory.record(entry)
+            else:
+                self._warn(b"", f"{claims.name} is not pinned: the trust store is full; prune it")
+        return entry
+
+    def check(self, key: bytes, claims: Claims, topic: bytes) -> PeerEntry | None:
+        """As `admit`, but it changes nothing."""
+        entry = self.directory.entry_for(key)
+        problem = self._problem(key, claims, entry)
+        if problem is None and self._admit is not None:
+            try:
+                if self._admit(Applicant(Id(key), claims.name, entry, topic)) is not True:
+                    problem = "the application's admission callback did not return True"
+            except Exception:
+                _log.exception("the admission callback failed")
+                problem = "the application's admission callback failed"
+        if problem is not None:
+            self._warn(key, f"refused peer {key.hex()[:8]}: {problem}")
+            raise UntrustedError(f"we do not trust it: {problem}")
+        return entry
+
+    def _problem(self, key: bytes, claims: Claims, entry: PeerEntry | None) -> str | None:
+        directory, name = self.directory, claims.name
+        if directory.is_blocked(key):
+            return f"its key is blocked; `rendezvous trust unblock {key.hex()}` undoes that"
+        if key in directory.successors:
+            return "its key was retired by a rotation; it must use its new key"
+        if self._waives(claims):
+            return None
+        rivals = directory.named(name) if name else []
+        ours = set(fingerprints_of(key))
+        if rivals and all(ours.isdisjoint(rival.fingerprints) for rival in rivals):
+            return (
+                f"the key of {name} has changed; if that is expected, run `rendezvous trust remove "
+                f"{name}` and `rendezvous trust add {name} {key.hex()}`"
+            )
+        if entry is None and self._is_strict:
+            return f"its key is not listed; run `rendezvous trust add {name or 'NAME'} {key.hex()}`"
+        return None
+
+    def _waives(self, theirs: Claims) -> bool:
+        """Both ends list the one name, or each lists the other's."""
+        ours = self.claims
+        we_list = [_matches(name, ours.secret_only) for name in (ours.name, theirs.name)]
+        they_list = [_matches(name, theirs.secret_only) for name in (ours.name, theirs.name)]
+        return (we_list[1] and any(they_list)) or (we_list[0] and they_list[0])
+
+    def _warn(self, key: bytes, text: str) -> None:
+        now = trio.current_time()
+        self._warned = {k: at for k, at in self._warned.items() if now < at + _WARNING_SECONDS}
+        if key not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned[key] = now
+            _log.warning("%s", text)

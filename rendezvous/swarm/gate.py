@@ -1,0 +1,62 @@
+"""A topic's door: issues our tickets, and decides on those of peers."""
+
+import math
+from dataclasses import dataclass
+
+import trio
+
+from ..clock import WallClock, unix_minute
+from ..errors import RefusedError, UntrustedError
+from ..identity.policy import Policy
+from ..transport import Link
+from .admission import Credentials, Ticket
+
+
+@dataclass(frozen=True, slots=True)
+class Pass:
+    """Why a member was let in, so that it can be looked at again."""
+
+    link: Link
+    ticket: Ticket
+    was_listed: bool
+
+
+class Gate:
+    def __init__(
+        self,
+        own_id: bytes,
+        credentials: Credentials,
+        policy: Policy,
+        wall_clock: WallClock,
+        tolerance: float,
+    ) -> None:
+        self.policy = policy
+        self._own_id = own_id
+        self._credentials = credentials
+        self._wall_clock = wall_clock
+        self._slack_minutes = math.ceil(tolerance / 60) + 1
+        self._opened_at = trio.current_time()
+
+    def ticket_for(self, link: Link) -> Ticket:
+        minute, age = unix_minute(self._wall_clock()), trio.current_time() - self._opened_at
+        proofs = self._credentials.prove(link.session.id, self._own_id, minute)
+        return Ticket(minute, proofs, int(age * 1000), self.policy.claims)
+
+    def is_for_us(self, link: Link, ticket: Ticket) -> bool:
+        is_fresh = abs(ticket.minute - unix_minute(self._wall_clock())) <= self._slack_minutes
+        return is_fresh and self._credentials.accepts(ticket, link.session.id, link.peer)
+
+    def admit(self, link: Link, ticket: Ticket) -> Pass:
+        """For a ticket that is for us. UntrustedError if its bearer may not enter even so."""
+        entry = self.policy.admit(link.peer, ticket.claims, self._credentials.name)
+        return Pass(link, ticket, entry is not None)
+
+    def review(self, held: Pass) -> Pass:
+        """After our secrets or our trust changed. RefusedError if the member must go."""
+        link, ticket = held.link, held.ticket
+        if not self._credentials.accepts(ticket, link.session.id, link.peer):
+            raise RefusedError("it holds only a secret that we have dropped")
+        is_listed = self.policy.check(link.peer, ticket.claims, self._credentials.name) is not None
+        if held.was_listed and not is_listed:
+            raise UntrustedError("it was removed from the trust store")
+        return Pass(link, ticket, is_listed)

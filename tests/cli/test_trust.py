@@ -1,0 +1,103 @@
+import hashlib
+import json
+
+import pytest
+
+from rendezvous import TrustConfig
+from rendezvous.cli import main
+from rendezvous.identity.database import TrustDatabase
+from rendezvous.identity.directory import Directory
+from tests.support.commands import Process, private
+
+
+@pytest.fixture
+def command(monkeypatch, capfd):
+    """Runs in this process, and returns the status, stdout and stderr."""
+    monkeypatch.setattr("rendezvous.cli.start_logging", lambda: None)
+
+    def run(*arguments):
+        monkeypatch.setattr("sys.argv", ["rendezvous", *map(str, arguments)])
+        with pytest.raises(SystemExit) as exit:
+            main()
+        return exit.value.code, *capfd.readouterr()
+
+    return run
+
+
+def test_a_strict_node_follows_trust_add_and_remove_with_no_restart(tmp_path, command):
+    offline, ours = private("127.0.0.1:9"), ("--data-dir", tmp_path)
+    with Process("serve", "room", *offline, *ours, "--trust", "strict") as strict:
+        with Process("join", "room", *offline, "--name", "bob", "--peer", strict.contact) as bob:
+            key = bob.expect("listening")["id"]
+            bob.type("let me in\n")
+            assert "trust add" in bob.expect("status", state="not_trusted")["detail"]
+            assert strict.neighbors() == set()
+            assert command("trust", "add", "bob", key.upper(), *ours)[0] == 0
+            assert strict.expect("message")["text"] == "let me in"
+            assert command("trust", "remove", "bob", *ours)[0] == 0
+            assert "not listed" in strict.expect("neighbor_down")["reason"]
+            bob.expect("status", count=2, state="not_trusted")
+
+
+def test_id_is_stable_and_each_rotation_changes_its_own_part(tmp_path, command):
+    def shown(*arguments):
+        return json.loads(command(*arguments, "--data-dir", tmp_path, "--json")[1])
+
+    first = shown("id")
+    key = (tmp_path / "keys/node.pub").read_bytes()
+    assert (first["id"], first["fingerprint"]) == (
+        key.hex(),
+        f"SHA256:{hashlib.sha256(key).hexdigest()}",
+    )
+    second, third = shown("rotate", "cert"), shown("rotate", "identity")
+    assert [first[k] == second[k] for k in ("id", "spki")] == [True, False]
+    assert [second[k] == third[k] for k in ("id", "spki")] == [False, True]
+    assert shown("id") == third
+    assert third["id"] in command("rotate", "identity", "--revoke", "--data-dir", tmp_path)[2]
+
+
+def test_a_token_is_printed_once_stored_as_a_hash_and_revoked(tmp_path, command, monkeypatch):
+    def holder():
+        database = TrustDatabase(tmp_path)
+        database.close()
+        return Directory(TrustConfig(), database, None).entry_for_token(token)
+
+    monkeypatch.setenv("RENDEZVOUS_DATA_DIR", str(tmp_path))
+    token = command("token", "create", "ci", "--scope", "read", "--resource", "room")[1].strip()
+    assert (holder().name, holder().scopes, holder().resources) == ("ci", ("read",), ("room",))
+    assert command("token", "list")[1] == "ci (store) scopes=read resources=room\n"
+    assert token.encode() not in (tmp_path / "trust.db").read_bytes()
+    assert command("token", "create", "ci", "--scope", "write")[0] == 1
+    assert (command("token", "revoke", "ci")[0], holder(), command("token", "list")[1]) == (
+        0,
+        None,
+        "",
+    )
+
+
+def test_block_list_and_unblock(tmp_path, command, monkeypatch):
+    monkeypatch.setenv("RENDEZVOUS_DATA_DIR", str(tmp_path))
+    key = command("id")[1].split()[1]
+    assert command("trust", "block", tmp_path / "keys/node.pub")[0] == 0
+    assert command("trust", "list")[1] == f"blocked ed25519:{key}\n"
+    assert "unblock" in command("trust", "add", "me", key)[2]
+    assert [command("trust", *words)[0] for words in (["unblock", key], ["add", "me", key])] == [
+        0,
+        0,
+    ]
+    assert json.loads(command("trust", "list", "--json")[1])["fingerprints"] == [f"ed25519:{key}"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "complaint"),
+    [
+        (["trust", "add", "bob", "abc"], 2, "is not a key"),
+        (["trust", "add", "../bob", "SHA256:" + "a" * 64], 2, "name must be"),
+        (["trust", "remove", "nobody"], 1, "no entry"),
+        (["token", "create", "ci"], 2, "--scope"),
+        (["rotate", "identity"], 1, "no identity"),
+    ],
+)
+def test_a_mistake_gets_one_line(tmp_path, command, arguments, status, complaint):
+    code, out, error = command(*arguments, "--data-dir", tmp_path)
+    assert (code, out, error.count("\n"), complaint in error) == (status, "", 1, True)
