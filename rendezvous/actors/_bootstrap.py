@@ -69,6 +69,11 @@ class _Candidate:
     due_at: float = -math.inf
     failure: JoinFailed | None = None
 
+    def postpone(self, now: float, config: BootstrapConfig) -> None:
+        backoff = config.discovery_poll_interval * 2 ** min(self.tries, 16)
+        self.due_at = now + min(backoff, config.max_poll_interval)
+        self.tries += 1
+
     def renew(self) -> None:
         self.expires_at = max(self.expires_at, trio.current_time() + _CANDIDATE_SECONDS)
 
@@ -187,11 +192,13 @@ class _Search:
                     min((c.due_at for c in candidates.values()), default=math.inf)
                 )
                 continue
+            if given := [peer for peer in due if peer.id in self._given]:
+                for peer in given:
+                    candidates[peer].postpone(now, config)
+                await self._actor.swarm.join(given)  # All at once: each was named on purpose.
+                continue
             peer = min(due, key=lambda peer: (candidates[peer].tries, candidates[peer].rank))
-            candidate = candidates[peer]
-            backoff = config.discovery_poll_interval * 2 ** min(candidate.tries, 16)
-            candidate.due_at = now + min(backoff, config.max_poll_interval)
-            candidate.tries += 1
+            candidates[peer].postpone(now, config)
             await self._actor.swarm.join([peer])
             await trio.sleep(config.per_peer_join_settle_time)
             in_a_row += 1

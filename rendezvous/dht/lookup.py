@@ -26,6 +26,7 @@ from .rpc import Rpc
 from .table import K
 
 _PARALLEL = 4
+_CALM_QUERIES = 2
 _MAX_CANDIDATES = 256
 _MAX_QUERIES = 128
 _MAX_WINDOW = 3 * K
@@ -83,6 +84,7 @@ class Lookup:
         self._follow = follow
         self._candidates: list[_Candidate] = []
         self._known: set[Address] = set()
+        self._reserve: list[Contact] = []
         self._queries = 0
         self._ended = False
         self._progress = Bell()
@@ -97,6 +99,19 @@ class Lookup:
             valid = node_id.is_valid(contact.id, contact.address.host)
             self._insert(_Candidate(int.from_bytes(contact.id) ^ self._goal, contact, valid))
         del self._candidates[_MAX_CANDIDATES:]
+
+    def start_from(self, contacts: Iterable[Contact]) -> None:
+        """Begin with those that we have left in peace, and keep the others in case those fail.
+
+        Every lookup would otherwise start at the same few nodes, and so would those of every
+        other searcher behind our address.
+        """
+        now = trio.current_time()
+        loads = {contact: self._rpc.load(contact.address, now) for contact in contacts}
+        ranked = sorted(loads, key=loads.__getitem__)
+        count = max(_PARALLEL, sum(load < _CALM_QUERIES for load in loads.values()))
+        self.add(ranked[:count])
+        self._reserve = ranked[count:]
 
     def holders(self) -> list[Holder]:
         """The K closest nodes that gave a token, those with valid ids first."""
@@ -157,6 +172,10 @@ class Lookup:
                 self._ask(candidate, now)
                 room -= 1
             wake_at = min(wake_at, free_at if free_at > now else now + patience)
+        if wake_at == math.inf and window < K and self._reserve:
+            reserve, self._reserve = self._reserve, []
+            self.add(reserve)
+            return self._advance(now)
         if wake_at == math.inf and window < K and (self._follow or not self.answers):
             grace = _SPARSE_PATIENCE * patience if self.answers else self._rpc.timeout
             if now < (give_up_at := last_slow + min(grace, self._rpc.timeout)):

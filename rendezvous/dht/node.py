@@ -212,9 +212,8 @@ class Dht:
         now = trio.current_time()
         lookup.add(holder.contact for holder in only or self._routes.get(target, now) or ())
         if only is None:
-            lookup.add(self._table.closest(target, 2 * K))
-            if len(self._table) < K:
-                lookup.add(self._hints.keys(now))
+            hints = self._hints.keys(now) if len(self._table) < 2 * K else []
+            lookup.start_from([*self._table.closest(target, 2 * K), *hints])
         return lookup
 
     async def _keep_up(self, nursery: trio.Nursery, serve_at: float) -> NoReturn:

@@ -1,5 +1,6 @@
 """Queries in flight: matching replies, timing them, and pacing what each node is sent."""
 
+import bisect
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -82,6 +83,13 @@ class Rpc:
         if pace is None or pace.exempt or len(pace.sent) < self._budget:
             return now
         return max(now, pace.sent[0] + _PACE_WINDOW_SECONDS)
+
+    def load(self, address: Address, now: float) -> int:
+        """How many of our recent queries count towards a ban by `address`."""
+        pace = self._paces.get(address, now)
+        if pace is None or pace.exempt:
+            return 0
+        return len(pace.sent) - bisect.bisect(pace.sent, now - _PACE_WINDOW_SECONDS)
 
     def query(
         self, address: Address, method: bytes, arguments: Fields, on_reply: OnReply | None = None

@@ -24,6 +24,8 @@ from ._store import Fetched, Published
 _KEPT_MINUTES = 8
 _MAX_VALUES_PER_SLOT = 16
 _FRESH_SECONDS = 0.5
+_TAKEN_SECONDS = 20.0
+"""A slot that is taken changes only if the DHT itself was split, so it is seldom read again."""
 _OVERWRITE_SECONDS = 1.5
 """How long after our put a rival's may land, if it saw the slot free just before."""
 
@@ -140,7 +142,8 @@ class DhtRecordStore:
         """Look the slot up, or share a lookup that is under way. False if no node answered."""
         started_at = trio.current_time()
         async with slot.lock:
-            shared = slot.read_at >= started_at - _FRESH_SECONDS and not thorough
+            fresh_for = _TAKEN_SECONDS if slot.values and slot.answered else _FRESH_SECONDS
+            shared = slot.read_at >= started_at - fresh_for and not thorough
             for record in list(slot.values.values()):
                 if record is not None:
                     await found.send(record)
