@@ -18,10 +18,12 @@ from .errors import (
 )
 from .events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, State, Status
 from .gossip.settings import GossipConfig
+from .history import HistoryConfig
+from .history.batch import MAX_MESSAGE_BYTES
 from .identity import Applicant, PeerEntry, TrustConfig, TrustState, TrustStore
 from .node import Node, open_node, open_topic
 from .peers import Address, Id, Peer
-from .swarm import MAX_MESSAGE_BYTES, QueueConfig
+from .swarm import QueueConfig
 from .topic import Topic, TopicStatistics
 from .transport import LinkConfig
 
@@ -39,6 +41,7 @@ __all__ = [
     "DhtConfig",
     "Event",
     "GossipConfig",
+    "HistoryConfig",
     "Id",
     "JoinFailed",
     "Lagged",

@@ -10,6 +10,7 @@ from .checks import Section, bounded
 from .dht import DhtConfig
 from .errors import ConfigError
 from .gossip.settings import GossipConfig
+from .history import HistoryConfig
 from .identity import TrustConfig
 from .identity.entries import check_name
 from .peers import MAX_ADDRESSES, MAX_RELAY_BYTES, Address, Peer, is_ip, is_relay_url
@@ -58,6 +59,7 @@ class Config(Section):
     publisher: PublisherConfig = field(default_factory=PublisherConfig)
     bubble_merge: BubbleMergeConfig = field(default_factory=BubbleMergeConfig)
     overlap_merge: OverlapMergeConfig = field(default_factory=OverlapMergeConfig)
+    history: HistoryConfig = field(default_factory=HistoryConfig)
     gossip: GossipConfig = field(default_factory=GossipConfig)
     queues: QueueConfig = field(default_factory=QueueConfig)
 
@@ -102,5 +104,7 @@ class Config(Section):
             )
         if self.iroh is False and (self.relay or self.interop):
             raise ConfigError("relay and interop need iroh; do not turn it off")
+        if self.interop and self.history.retention:
+            raise ConfigError("interop messages are unsigned, so they have no history; pick one")
         if self.interop and self.hidden:
             raise ConfigError("interop uses slot 0 alone, which hidden leaves out; pick one")

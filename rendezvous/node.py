@@ -23,6 +23,8 @@ from .environment import Environment
 from .errors import ClosedError, ConfigError
 from .events import Status
 from .history import HybridClock
+from .history.files import ClockFile, log_path
+from .history.log import MessageLog
 from .identity import Certificate, Identity, open_identity
 from .identity.database import TrustDatabase
 from .identity.directory import Directory
@@ -36,11 +38,11 @@ from .records._keyring import Keyring
 from .records._keys import TopicKeys
 from .swarm import Credentials, Overlay, Switchboard
 from .swarm.announcements import Announcements
+from .swarm.archive import Archive
 from .swarm.carrier import Carrier, CarrierHandler
-from .swarm.envelope import sign_envelope
 from .swarm.gate import Gate
 from .swarm.inbox import Inbox
-from .swarm.interop import InteropCarrier, RawInbox, RawOutbox, raw_content
+from .swarm.interop import InteropCarrier, RawInbox, RawOutbox
 from .swarm.outbox import Outbox
 from .swarm.redial import Redials
 from .swarm.sessions import Sessions
@@ -74,6 +76,7 @@ class Node:
         dht: Dht,
         iroh: IrohEndpoint | None,
         directory: Directory,
+        clock: HybridClock,
     ) -> None:
         self._nursery = nursery
         self._iroh = iroh
@@ -85,7 +88,7 @@ class Node:
         self._spki = identity.certificate.spki
         self._dht = dht
         self._addresses = OwnAddresses(transport.address, config, dht, environment.network)
-        self._clock = HybridClock(environment.wall_clock, config.clock_tolerance)
+        self._clock = clock
         self._switchboard = Switchboard()
         claims = Claims(config.name, config.trust.secret_only, identity.successions)
         self._policy = Policy(config.trust, directory, claims)
@@ -149,6 +152,7 @@ class Node:
                 raise ConfigError(
                     "this topic is already open on this node; share that Topic object"
                 )
+            self._log_path(secrets, config)
             keyring.hold(*secrets)
 
         def change_secrets(secret: str | bytes, previous: str | bytes | None) -> None:
@@ -159,11 +163,18 @@ class Node:
 
         hold(secrets)
         credentials = Credentials(keys.name, keys.topic_hash, keyring.minute_secrets)
-        async with open_background() as nursery:
+        async with AsyncExitStack() as stack:
+            log = None
+            if config.history.retention:
+                path = self._log_path(secrets, config)
+                log = stack.enter_context(
+                    closing(MessageLog(path, config.history, environment.wall_clock))
+                )
+            nursery = await stack.enter_async_context(open_background())
             with ExitStack() as attachments:
                 self._keyrings.append(keyring)
                 attachments.callback(self._keyrings.remove, keyring)
-                overlay = self._make_overlay(nursery, credentials, config, attachments)
+                overlay = self._make_overlay(nursery, credentials, config, log, attachments)
                 topic = Topic(overlay, keyring, self._dht, change_secrets)
                 nursery.start_soon(
                     discovery, overlay, keyring, config, environment, topic._take_report
@@ -172,6 +183,11 @@ class Node:
                     yield topic
                 finally:
                     await _leave(overlay)
+
+    def _log_path(self, secrets: list[TopicKeys], config: Config) -> Path | None:
+        if self._config.data_dir is None or not config.history.retention:
+            return None
+        return log_path(Path(self._config.data_dir), [keys.fingerprint for keys in secrets])
 
     def _local_peer(self, config: Config) -> Peer:
         route = self._addresses.of_iroh(self._iroh) if self._iroh else None
@@ -184,6 +200,7 @@ class Node:
         nursery: trio.Nursery,
         credentials: Credentials,
         config: Config,
+        log: MessageLog | None,
         attachments: ExitStack,
     ) -> Overlay:
         wall_clock, random = self._environment.wall_clock, self._environment.random
@@ -203,17 +220,16 @@ class Node:
             attachments.enter_context(self._switchboard.attach(sessions))
             return sessions
 
-        inbox, outbox = (RawInbox, RawOutbox) if config.interop else (Inbox, Outbox)
-        sign = functools.partial(sign_envelope, self._keys, topic_hash)
+        clock, queues = self._clock, config.queues
+        make_inbox, make_outbox = (RawInbox, RawOutbox) if config.interop else (Inbox, Outbox)
+        inbox = make_inbox(own_id, topic_hash, queues, clock, wall_clock, tolerance, trusts)
         return Overlay(
             nursery,
             local_peer=functools.partial(self._local_peer, config),
             make_carrier=make_carrier,
-            sign=raw_content if config.interop else sign,
-            inbox=inbox(
-                own_id, topic_hash, config.queues, self._clock, wall_clock, tolerance, trusts
-            ),
-            outbox=outbox(own_id, topic_hash, config.queues, self._clock, wall_clock),
+            inbox=inbox,
+            outbox=make_outbox(self._keys, topic_hash, queues, clock, wall_clock),
+            archive=Archive(log, topic_hash, inbox, clock, config.history, random) if log else None,
             announcements=Announcements(wall_clock),
             redials=Redials(self._config.links.redial_for, random),
             config=config.gossip,
@@ -273,6 +289,13 @@ def own_certificate(config: Config) -> Certificate | None:
     return load_certificate(Path(config.tls_certificate), Path(config.tls_key))
 
 
+def _open_clock(data_dir: Path | None, config: Config, environment: Environment) -> HybridClock:
+    if data_dir is None:
+        return HybridClock(environment.wall_clock, config.clock_tolerance)
+    file = ClockFile(data_dir)
+    return HybridClock(environment.wall_clock, config.clock_tolerance, file.load(), file.save)
+
+
 def _wants_iroh(config: Config) -> bool:
     if config.iroh is not None or config.relay or config.interop:
         return config.iroh is not False
@@ -293,6 +316,7 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         if store is None and data_dir is not None:
             store = stack.enter_context(closing(TrustDatabase(data_dir)))
         directory = Directory(config.trust, store, KeyFiles(data_dir) if data_dir else None)
+        clock = stack.enter_context(closing(_open_clock(data_dir, config, environment)))
         transport, datagrams = environment.network.bind(listen, identity.certificate)
         stack.callback(transport.close)
         stack.callback(datagrams.close)
@@ -304,7 +328,7 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         nursery = await stack.enter_async_context(open_background())
         dht = make_dht(datagrams, config, environment)
         nursery.start_soon(dht.run)
-        node = Node(nursery, config, environment, identity, transport, dht, iroh, directory)
+        node = Node(nursery, config, environment, identity, transport, dht, iroh, directory, clock)
         stack.push_async_callback(node._close)
         yield node
 

@@ -7,9 +7,24 @@ from .actors import Merged
 from .dht import Dht, DhtStatistics
 from .errors import ConfigError
 from .events import Event, Message, State, Status
+from .history import stamp_at
+from .history.batch import Scope
 from .peers import Address, Id, Peer
 from .records._keyring import Keyring
 from .swarm import Overlay
+
+_LAST_SECOND = 1e11
+
+
+@dataclass(frozen=True, slots=True)
+class HistoryStatistics:
+    messages: int
+    size_bytes: int
+    caught_up: int
+    sync_requests: int
+    sync_bytes: int
+    errors: int
+    """Reads and writes that failed, as on a full disk."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +57,7 @@ class TopicStatistics:
     records_published: int
     records_unreadable: int
     dht: DhtStatistics
+    history: HistoryStatistics | None
 
 
 class Topic:
@@ -103,11 +119,11 @@ class Topic:
 
         Waits while the queue is full. With no neighbour, messages stay queued until there is one.
         """
-        return await self._overlay.outbox.put(payload, neighbors_only=False)
+        return (await self._overlay.outbox.put(payload, Scope.SWARM)).id
 
     async def broadcast_neighbors(self, payload: bytes) -> Id:
         """Like `broadcast`, but the message goes to our neighbours and no further."""
-        return await self._overlay.outbox.put(payload, neighbors_only=True)
+        return (await self._overlay.outbox.put(payload, Scope.NEIGHBORS)).id
 
     async def flush(self) -> bool:
         """Wait until all that was broadcast has been sent, and our neighbours have read it.
@@ -126,6 +142,13 @@ class Topic:
     def events(self) -> AsyncIterator[Event]:
         """Messages and all other events, from the first that no `events()` iterator has taken."""
         return self._overlay.inbox.events.reader()
+
+    def history(self, since: float = 0.0) -> AsyncIterator[Message]:
+        """The stored messages from Unix time `since` on, our own too, in clock order."""
+        self._overlay.outbox.check_open()
+        if self._overlay.archive is None:
+            raise ConfigError("history is off; set Config(history=HistoryConfig(retention=...))")
+        return self._overlay.archive.read((stamp_at(min(max(since, 0), _LAST_SECOND)), b""))
 
     async def join_peers(self, peers: Iterable[str | Peer]) -> None:
         """Start to join members given as `ID@HOST:PORT`. Each ends in NeighborUp or JoinFailed."""
@@ -162,6 +185,19 @@ class Topic:
             records_published=counts["published"],
             records_unreadable=counts["unreadable"],
             dht=self._dht.statistics(),
+            history=self._history_statistics(),
+        )
+
+    def _history_statistics(self) -> HistoryStatistics | None:
+        if (archive := self._overlay.archive) is None:
+            return None
+        return HistoryStatistics(
+            archive.log.count,
+            archive.log.size_bytes,
+            archive.caught_up,
+            archive.sync_requests,
+            archive.sync_bytes,
+            archive.errors,
         )
 
     def _take_report(self, report: Status | Merged) -> None:

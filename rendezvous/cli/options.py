@@ -11,7 +11,7 @@ from typer import Argument, Option
 from ..config import Config
 from ..errors import ConfigError
 from ..text import decode_file, marked_encoding, read_bounded
-from ..toml import build, read_toml
+from ..toml import build, parse_duration, read_toml
 
 SECRET_VARIABLE = "RENDEZVOUS_SECRET"
 _SECRET_KEYS = ("secret_file", "previous_secret_file")
@@ -55,6 +55,10 @@ Name = Annotated[str | None, _option("--name", "NAME", "What peers pin our key u
 TrustMode = Annotated[
     str | None, _option("--trust", "tofu|strict", "Strict admits only the keys that are listed.")
 ]
+History = Annotated[
+    str | None,
+    _option("--history", "DURATION", "Keep messages this long, as in 24h, and catch up."),
+]
 Hidden = Annotated[
     bool, Option("--hidden", help="Leave out the record that the topic's name alone can find.")
 ]
@@ -93,13 +97,19 @@ def _find_secret(flag: Path | None, variable: str, named: Path | None) -> str | 
 
 
 def load_settings(
-    config_file: Path | None, trust_mode: str | None = None, **flags: object
+    config_file: Path | None,
+    trust_mode: str | None = None,
+    history: str | None = None,
+    **flags: object,
 ) -> Settings:
     """`flags` are fields of `Config`; those that were not given are None, False or empty."""
     settings = _read_file(config_file) if config_file else Settings(Config())
     given: dict[str, Any] = {name: value for name, value in flags.items() if value}
     if trust_mode is not None:
         given["trust"] = dataclasses.replace(settings.config.trust, mode=trust_mode)
+    if history is not None:
+        retention = parse_duration(history)
+        given["history"] = dataclasses.replace(settings.config.history, retention=retention)
     return dataclasses.replace(settings, config=dataclasses.replace(settings.config, **given))
 
 

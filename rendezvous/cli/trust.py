@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import re
 import secrets
 from collections.abc import Callable
 from contextlib import closing
@@ -25,9 +26,10 @@ from ..identity.entries import (
 )
 from ..identity.key_files import KeyFiles
 from ..identity.keystore import open_keys
+from ..identity.libp2p import ed25519_peer_id, secp256k1_peer_id
 from ..node import own_certificate
 from ..text import printable, read_bounded
-from .options import AsJson, ConfigFile, DataDir, load_settings
+from .options import AsJson, ConfigFile, DataDir, load_settings, read_secret
 from .output import note, write_out
 
 trust = typer.Typer(help="List the peers that a node trusts, and change that while it runs.")
@@ -62,14 +64,29 @@ def _show(identity: Identity, config: Config, as_json: bool) -> None:
         "id": key.hex(),
         "fingerprint": hash_fingerprint(key),
         "spki": f"SHA256:{certificate.spki.hex()}",
+        "peer_id": ed25519_peer_id(key),
     }
     _emit(as_json, "\n".join(f"{k:12} {v}" for k, v in fields.items()), "identity", **fields)
 
 
 def show_id(
-    data_dir: DataDir = None, config_file: ConfigFile = None, as_json: AsJson = False
+    secp256k1: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Instead, the PeerId of this hex secret key."),
+    ] = None,
+    data_dir: DataDir = None,
+    config_file: ConfigFile = None,
+    as_json: AsJson = False,
 ) -> None:
-    """Print a node's key, its fingerprint and its SPKI pin. Makes them if there are none."""
+    """Print a node's key, fingerprint, SPKI pin and libp2p PeerId. Makes keys if there are none."""
+    if secp256k1 is not None:
+        secret = read_secret(secp256k1)
+        if isinstance(secret, str):
+            digits = re.fullmatch(r"(?:0x)?([0-9a-f]{64})", secret.strip().lower())
+            secret = bytes.fromhex(digits[1] if digits else "")
+        peer_id = secp256k1_peer_id(secret)
+        _emit(as_json, peer_id, "identity", peer_id=peer_id)
+        return
     folder, config = _settings(data_dir, config_file)
     with open_keys(folder, SystemRandom()) as keys:
         _show(keys.load(), config, as_json)

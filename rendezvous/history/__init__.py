@@ -1,5 +1,6 @@
-"""Clock stamps and message ids."""
+"""Clock stamps, the message log and its Merkle sync, and what wallets sign."""
 
-from .stamps import MAX_STAMP, HybridClock, message_id, stamp_seconds
+from .settings import HistoryConfig
+from .stamps import MAX_STAMP, HybridClock, message_id, stamp_at, stamp_seconds
 
-__all__ = ["MAX_STAMP", "HybridClock", "message_id", "stamp_seconds"]
+__all__ = ["MAX_STAMP", "HistoryConfig", "HybridClock", "message_id", "stamp_at", "stamp_seconds"]

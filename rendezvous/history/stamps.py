@@ -4,12 +4,19 @@ A stamp is 64 bits: 48 of Unix milliseconds, then 16 of counter. A counter that 
 carries into the milliseconds, so stamps only ever grow.
 """
 
+from collections.abc import Callable
+
 from blake3 import blake3
 
 from ..clock import WallClock
 
 _COUNTER_BITS = 16
-MAX_STAMP = 2**64 - 1
+MAX_STAMP = 2**63 - 1
+_LEASE = 10_000 << _COUNTER_BITS
+
+
+def stamp_at(seconds: float) -> int:
+    return int(seconds * 1000) << _COUNTER_BITS
 
 
 def stamp_seconds(stamp: int) -> float:
@@ -21,15 +28,30 @@ def message_id(chat: bytes, sender: bytes, stamp: int, payload: bytes) -> bytes:
 
 
 class HybridClock:
-    def __init__(self, wall_clock: WallClock, tolerance: float) -> None:
+    def __init__(
+        self,
+        wall_clock: WallClock,
+        tolerance: float,
+        last: int = 0,
+        save: Callable[[int], None] = lambda stamp: None,
+    ) -> None:
+        """`save` is given a stamp to start from after a restart: some seconds ahead, in advance."""
         self._wall_clock = wall_clock
         self._tolerance = tolerance
-        self._last = 0
+        self._last = self._saved = last
+        self._save = save
 
     def stamp(self) -> int:
         """A stamp above every one that this clock has made or accepted."""
-        self._last = max(self._last + 1, int(self._wall_clock() * 1000) << _COUNTER_BITS)
+        self._last = max(self._last + 1, stamp_at(self._wall_clock()))
+        if self._last > self._saved:
+            self._saved = self._last + _LEASE
+            self._save(self._saved)
         return self._last
+
+    def close(self) -> None:
+        if self._last != self._saved:
+            self._save(self._last)
 
     def excess(self, stamp: int) -> float:
         """Seconds until `stamp` stops being too far ahead; zero or less if it is acceptable."""

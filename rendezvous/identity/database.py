@@ -2,36 +2,28 @@
 
 import json
 import logging
-import os
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 import trio
 
-from ..errors import StartupError
+from ..database import BUSY_SECONDS, DatabaseError, connect, database_errors, prepare, transaction
 from .entries import PeerEntry, TrustState
-from .keystore import directory_errors
 
 POLL_SECONDS = 0.25
 
 _VERSION = 1
-_BUSY_SECONDS = 5.0
 _SCHEMA = (
     "CREATE TABLE peers (name TEXT PRIMARY KEY, fingerprints TEXT NOT NULL, "
     "scopes TEXT NOT NULL, resources TEXT NOT NULL, token_hash TEXT)",
     "CREATE TABLE blocked (fingerprint TEXT PRIMARY KEY)",
     "CREATE TABLE retired (old BLOB PRIMARY KEY, new BLOB NOT NULL)",
-    f"PRAGMA user_version = {_VERSION}",
 )
 
 _log = logging.getLogger(__name__)
-
-
-class DatabaseError(StartupError, OSError):
-    pass
 
 
 def _entry(
@@ -55,15 +47,10 @@ class TrustDatabase:
         self._lock = threading.Lock()
         self._version = -1
         self._state = self._announced = TrustState()
-        with directory_errors(data_dir):
-            data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if not self._path.exists():  # Closing any descriptor of it would drop SQLite's locks.
-                os.close(os.open(self._path, os.O_CREAT | os.O_RDWR, 0o600))
-        with self._errors():
-            self._db = sqlite3.connect(
-                self._path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False
-            )
+        self._db = connect(self._path)
         try:
+            with self._errors():
+                prepare(self._db, str(self._path), _VERSION, _SCHEMA)
             self.change(lambda state: state)
         except BaseException:
             self._db.close()
@@ -79,15 +66,9 @@ class TrustDatabase:
     def change(self, edit: Callable[[TrustState], TrustState]) -> None:
         """Read, edit and write in one transaction. It blocks."""
         with self._lock, self._errors():
-            self._db.execute("BEGIN IMMEDIATE")
-            try:
-                self._check_schema()
+            with transaction(self._db):
                 after = edit(before := self._read())
                 self._write(before, after)
-                self._db.execute("COMMIT")
-            finally:
-                if self._db.in_transaction:
-                    self._db.execute("ROLLBACK")
             self._state = after
 
     async def pin(self, entry: PeerEntry) -> None:
@@ -120,25 +101,16 @@ class TrustDatabase:
 
     def _reload_locked(self) -> None:
         self._db.execute("PRAGMA busy_timeout = 0")
-        self._db.execute("BEGIN")
         try:
-            (version,) = self._db.execute("PRAGMA data_version").fetchone()
-            if version != self._version:
-                self._state, self._version = self._read(), version
+            with transaction(self._db, "DEFERRED"):
+                (version,) = self._db.execute("PRAGMA data_version").fetchone()
+                if version != self._version:
+                    self._state, self._version = self._read(), version
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
                 raise
         finally:
-            if self._db.in_transaction:
-                self._db.execute("ROLLBACK")
-            self._db.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000:.0f}")
-
-    def _check_schema(self) -> None:
-        (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        if version > _VERSION:
-            raise DatabaseError(f"{self._path} is from a later release; upgrade trio-rendezvous")
-        for statement in () if version else _SCHEMA:
-            self._db.execute(statement)
+            self._db.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000:.0f}")
 
     def _read(self) -> TrustState:
         rows = self._db.execute(
@@ -164,13 +136,5 @@ class TrustDatabase:
         for old in after.successors.keys() - before.successors.keys():
             run("INSERT INTO retired VALUES (?, ?)", [old, after.successors[old]])
 
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except sqlite3.OperationalError as error:
-            cure = "check that it is writable, and that the disk has room"
-            raise DatabaseError(f"cannot use {self._path}: {error}; {cure}") from None
-        except sqlite3.Error as error:
-            cure = "restore it from a backup, or move it away to start with no pins"
-            raise DatabaseError(f"{self._path} is damaged ({error}); {cure}") from None
+    def _errors(self) -> AbstractContextManager[None]:
+        return database_errors(str(self._path), "move it away to start with no pins")

@@ -47,7 +47,7 @@ def open_identity(
         yield Identity(KeyPair(random.randbytes(KEY_BYTES)), certificate or Certificate.generate())
         return
     with ExitStack() as stack:
-        with directory_errors(data_dir):
+        with _directory_errors(data_dir):
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not try_lock(stack.enter_context((data_dir / "lock").open("ab"))):
                 raise StartupError(
@@ -60,7 +60,7 @@ def open_identity(
 
 
 @contextmanager
-def directory_errors(data_dir: Path) -> Iterator[None]:
+def _directory_errors(data_dir: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -74,7 +74,7 @@ def directory_errors(data_dir: Path) -> Iterator[None]:
 def open_keys(data_dir: Path, random: Random) -> Iterator["Keys"]:
     """The folder, for a moment to ourselves. A node may be running from it meanwhile."""
     folder = data_dir / "keys"
-    with directory_errors(data_dir):
+    with _directory_errors(data_dir):
         for directory in (data_dir, folder):
             directory.mkdir(mode=0o700, parents=True, exist_ok=True)
         with (folder / ".lock").open("ab") as lock:

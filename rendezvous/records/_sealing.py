@@ -34,7 +34,7 @@ def open_value(value: bytes, sealing_seed: bytes) -> bytes:
 def _seal(recipient: KeyPair, plaintext: bytes) -> bytes:
     key = DH.import_x25519_public_key(recipient.x25519_public())
     cipher = HPKE.new(receiver_key=key, aead_id=HPKE.AEAD.CHACHA20_POLY1305, info=_INFO)
-    return _PREFIX + cipher.enc + cipher.seal(plaintext, _AAD)
+    return b"".join((_PREFIX, cipher.enc, cipher.seal(plaintext, _AAD)))
 
 
 def _open(recipient: KeyPair, sealed: bytes) -> bytes:
@@ -50,6 +50,6 @@ def hpke_open(secret: bytes, encapsulated: bytes, sealed: bytes, info: bytes, aa
         cipher = HPKE.new(
             receiver_key=key, aead_id=HPKE.AEAD.CHACHA20_POLY1305, enc=encapsulated, info=info
         )
-        return cipher.unseal(sealed, aad)
+        return bytes(cipher.unseal(sealed, aad))
     except ValueError:
         raise ProtocolError("the value was sealed with another secret") from None

@@ -129,6 +129,7 @@ class Observer:
             "first_peer_s.p95": percentile(times, 0.95),
             "heal_s": self._heal_seconds,
             "delivery_ratio": self._delivery_ratio(),
+            "missing_messages": self._missing_messages(),
             "repeated_deliveries": self._totals["repeats"],
             "copies_per_delivery": counts["envelopes"] / new_envelopes if new_envelopes else None,
             "merge_joins": counts["merge_joins"],
@@ -159,6 +160,12 @@ class Observer:
             return None
         found = "has no value" if value is None else f"is {value:g}"
         return f"{when}, {expected.metric} should be {bound}, but {found}"
+
+    def _missing_messages(self) -> int:
+        everyone = sum(1 << member.number for member in self.running())
+        return sum(
+            (everyone & ~sent.readers & ~(1 << sent.author)).bit_count() for sent in self._sent
+        )
 
     def _delivery_ratio(self) -> float | None:
         """Over the members that are still running, and the messages sent since each joined."""

@@ -24,6 +24,7 @@ METRICS = (
     "first_peer_s.p95",
     "heal_s",
     "delivery_ratio",
+    "missing_messages",
     "repeated_deliveries",
     "copies_per_delivery",
     "merge_joins",

@@ -39,6 +39,8 @@ class CarrierHandler(Protocol):
 
     def receive_announcements(self, peer: bytes, heard: list[Announcement]) -> None: ...
 
+    def receive_sync(self, peer: bytes, body: bytes) -> None: ...
+
     def lost(self, peer: bytes, error: LinkError) -> None:
         """The way to the peer ended, or could not be opened."""
 
@@ -65,3 +67,5 @@ class Carrier(Protocol):
         """Send to any peer, dialling it if need be."""
 
     def send_announcements(self, peers: Iterable[bytes], entries: list[Announcement]) -> None: ...
+
+    def send_sync(self, peers: Iterable[bytes], body: bytes) -> None: ...

@@ -12,6 +12,7 @@ from ..tasks import Bell
 _Item = TypeVar("_Item")
 
 _READER_SECONDS = 0.25
+_STALLED_SECONDS = 5.0
 _READS_PER_YIELD = 128
 
 
@@ -52,6 +53,16 @@ class Feed(Generic[_Item]):
         self.closed = True
         self.grown.ring()
 
+    async def wait_for_readers(self) -> None:
+        """For what is in no hurry: wait for as long as a reader that is behind keeps reading."""
+        while behind := [
+            (r, r.position) for r in self._readers if r.is_reading and r.backlog() > 1 / 8
+        ]:
+            deadline = trio.current_time() + _STALLED_SECONDS
+            await self.caught_up.wait(deadline)
+            for reader, position in behind if trio.current_time() >= deadline else ():
+                reader.is_reading = reader.position != position
+
     async def let_readers_catch_up(self) -> None:
         """Give readers that are falling behind a moment. One that cannot use it is left behind."""
         if 4 * len(self.entries) <= self.max_items and 4 * self.total_bytes <= self.max_bytes:
@@ -71,13 +82,14 @@ class Reader(Generic[_Item]):
 
     def __init__(self, feed: Feed[_Item]) -> None:
         self.keeps_up = True
+        self.is_reading = True
         self._feed = feed
-        self._position = feed.resume_at
+        self.position = feed.resume_at
 
     def backlog(self) -> float:
         """How far behind it is, as a share of what the feed holds."""
         feed = self._feed
-        count = feed.end - self._position
+        count = feed.end - self.position
         if not 0 < count <= len(feed.entries):
             return 1.0 if count else 0.0
         size = feed.total_bytes - feed.entries[-count][0]
@@ -89,20 +101,20 @@ class Reader(Generic[_Item]):
     async def __anext__(self) -> _Item:
         feed = self._feed
         # Yielding at every item would let one batch from a link outrun any reader.
-        if self._position < feed.end and self._position % _READS_PER_YIELD:
+        if self.position < feed.end and self.position % _READS_PER_YIELD:
             await trio.lowlevel.checkpoint_if_cancelled()
-        elif self._position < feed.end or feed.closed:
+        elif self.position < feed.end or feed.closed:
             await trio.lowlevel.checkpoint()
-        while self._position == feed.end:
+        while self.position == feed.end:
             if feed.closed:
                 raise StopAsyncIteration
             await feed.grown.wait()
-        behind = feed.end - self._position
+        behind = feed.end - self.position
         lost = behind - len(feed.entries)
-        self._position += max(lost, 1)
-        if self._position > feed.resume_at:
-            feed.resume_at = self._position
-        if self._position == feed.end:
-            self.keeps_up = True
+        self.position += max(lost, 1)
+        if self.position > feed.resume_at:
+            feed.resume_at = self.position
+        if self.position == feed.end:
+            self.keeps_up = self.is_reading = True
             feed.caught_up.ring()
         return feed.lagged(lost) if lost > 0 else feed.entries[-behind][1]

@@ -17,6 +17,7 @@ class Frame(enum.IntEnum):
     GOSSIP = 0x20
     ANNOUNCE = 0x21
     SUCCESSIONS = 0x22
+    SYNC = 0x23
 
     def header(self, channel: int) -> bytes:
         return bytes([self]) + channel.to_bytes(CHANNEL_BYTES)

@@ -13,7 +13,8 @@ from ..errors import LaggedError, ProtocolError
 from ..events import Event, Lagged, Message
 from ..gossip.messages import Gossip
 from ..history import HybridClock
-from .envelope import Envelope, open_envelope
+from ..history.batch import Batch, Scope
+from .envelope import open_envelope
 from .feed import Feed
 from .settings import QueueConfig
 
@@ -47,7 +48,7 @@ class Inbox:
         self.received = 0
         self.rejected = 0
         self.untrusted = 0
-        self._trusts = trusts
+        self.trusts = trusts
         self._own_id = own_id
         self._topic_hash = topic_hash
         self._clock = clock
@@ -61,13 +62,13 @@ class Inbox:
         """For how long one envelope can pass `check`. Its id must be remembered as long."""
         return 2 * self._tolerance + _TRANSIT_SECONDS
 
-    def check(self, sender: bytes, gossip: Gossip) -> Envelope | None:
+    def check(self, sender: bytes, gossip: Gossip) -> Batch | None:
         """The envelope, if it may be delivered and passed on."""
         try:
             envelope = open_envelope(self._topic_hash, gossip.content)
-            if envelope.neighbors_only != (gossip.round is None):
+            if (envelope.scope is Scope.NEIGHBORS) != (gossip.round is None):
                 raise ProtocolError("it was signed for another scope")
-            if envelope.neighbors_only and envelope.author != sender:
+            if gossip.round is None and envelope.author != sender:
                 raise ProtocolError("a message for neighbours was relayed")
             age = self._wall_clock() - envelope.sent_ms / 1000
             if not -self._tolerance <= age <= self._tolerance + _TRANSIT_SECONDS:
@@ -82,19 +83,35 @@ class Inbox:
             return None
         return envelope
 
-    def deliver(self, envelope: Envelope) -> None:
-        if envelope.author == self._own_id:  # From before a restart.
-            return
-        messages = envelope.messages
-        if not self._trusts(envelope.author):  # It was passed on: others may trust its author.
-            self.untrusted += len(messages)
-            return
+    def deliver(self, batch: Batch, messages: Sequence[Message]) -> None:
+        """`messages` are those of the batch that are new."""
+        if batch.scope <= Scope.NEIGHBORS and self._is_for_readers(batch.author, len(messages)):
+            self._feed(messages)
+            if batch.scope is Scope.SWARM:
+                self.note_seen(messages)
+
+    def deliver_recovered(self, messages: Sequence[Message]) -> None:
+        for message in messages:
+            if self._is_for_readers(message.author, 1):
+                self._feed((message,))
+
+    async def wait_for_readers(self) -> None:
+        await self.messages.wait_for_readers()
+        await self.events.wait_for_readers()
+
+    def _is_for_readers(self, author: bytes, count: int) -> bool:
+        if author == self._own_id:  # From before a restart.
+            return False
+        if not self.trusts(author):  # It is still passed on: others may trust its author.
+            self.untrusted += count
+            return False
+        return True
+
+    def _feed(self, messages: Sequence[Message]) -> None:
         size = sum([len(message.payload) for message in messages])
         self.received += len(messages)
         self.messages.extend(messages, size)
         self.events.extend(messages, size)
-        if not envelope.neighbors_only:
-            self.note_seen(messages)
 
     def note_seen(self, messages: Sequence[Message]) -> None:
         self._recent.extend(messages)

@@ -20,11 +20,11 @@ from ..gossip.messages import (
     PeerInfo,
     content_id,
 )
+from ..history.batch import Batch, Scope
 from ..peers import MAX_IROH_ADDRESSES, Address, Id, IrohRoute, Peer, is_ip, is_relay_url, reach
 from ..transport.iroh_gossip import GossipConnections
 from .announcements import Announcement
 from .carrier import CarrierHandler, Member
-from .envelope import Envelope
 from .inbox import Inbox
 from .outbox import Outbox
 
@@ -63,24 +63,25 @@ class RawInbox(Inbox):
     def acceptance_window(self) -> float:
         return SEEN_SECONDS
 
-    def check(self, sender: bytes, gossip: Gossip) -> Envelope | None:
+    def check(self, sender: bytes, gossip: Gossip) -> Batch | None:
         message = Message(gossip.content, _NOBODY, Id(gossip.id), self._clock.stamp())
-        return Envelope(_NOBODY, gossip.round is None, 0, (message,))
+        return Batch(
+            _NOBODY, Scope.NEIGHBORS if gossip.round is None else Scope.SWARM, 0, (message,)
+        )
 
 
 class RawOutbox(Outbox):
     max_payload_bytes = MAX_PAYLOAD_BYTES
     max_batch = 1
 
-    def take(self) -> Envelope:
-        return super().take()._replace(author=_NOBODY)
+    def encode(self, batch: Batch) -> bytes:
+        return batch.messages[0].payload
+
+    def _sign(self, batch: Batch) -> Batch:
+        return batch._replace(author=_NOBODY)
 
     def _identify(self, stamp: int, payload: bytes) -> Id:
         return Id(content_id(payload))
-
-
-def raw_content(envelope: Envelope) -> bytes:
-    return envelope.messages[0].payload
 
 
 class InteropCarrier:
@@ -142,6 +143,9 @@ class InteropCarrier:
 
     def send_announcements(self, peers: Iterable[bytes], entries: list[Announcement]) -> None:
         """iroh-gossip has no message for them, so the actors of an interop topic make none."""
+
+    def send_sync(self, peers: Iterable[bytes], body: bytes) -> None:
+        """Nor for this, so an interop topic keeps no history."""
 
     def receive(self, peer: bytes, frame: bytes) -> None:
         if self._enrol(peer):

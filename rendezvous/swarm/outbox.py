@@ -1,16 +1,20 @@
 """The sending end of a topic: stamps each payload, and holds it until it can leave."""
 
+import itertools
 from collections import deque
+from collections.abc import Callable
 
 import trio
 
 from ..clock import WallClock
+from ..ed25519 import KeyPair
 from ..errors import ClosedError, MessageTooLargeError
 from ..events import Message
 from ..history import HybridClock, message_id
+from ..history.batch import MAX_BATCH, MAX_MESSAGE_BYTES, Batch, Scope, sign_batch
 from ..peers import Id
 from ..tasks import Bell
-from .envelope import MAX_BATCH, MAX_MESSAGE_BYTES, Envelope
+from .envelope import encode_envelope
 from .settings import QueueConfig
 
 _BURST_SECONDS = 0.001
@@ -22,20 +26,23 @@ class Outbox:
 
     def __init__(
         self,
-        own_id: bytes,
+        keys: KeyPair,
         topic_hash: bytes,
         config: QueueConfig,
         clock: HybridClock,
         wall_clock: WallClock,
     ) -> None:
         self.sent = 0
+        self._signed = 0
+        """How many messages have been signed, whether or not they have left."""
         self.filled = Bell()
-        self._own_id = Id(own_id)
+        self._keys = keys
+        self._own_id = Id(keys.public)
         self._topic_hash = topic_hash
         self._config = config
         self._clock = clock
         self._wall_clock = wall_clock
-        self._queue: deque[tuple[Message, bool]] = deque()
+        self._queue: deque[tuple[Message, Scope]] = deque()
         self._bytes = 0
         self._closed = False
         self._drained = Bell()
@@ -45,7 +52,7 @@ class Outbox:
     def __len__(self) -> int:
         return len(self._queue)
 
-    async def put(self, payload: bytes, *, neighbors_only: bool) -> Id:
+    async def put(self, payload: bytes, scope: Scope) -> Message:
         """Queue a payload. If this is cancelled or raises, the payload was not queued."""
         if not isinstance(payload, bytes | bytearray | memoryview):
             raise TypeError(f"a payload must be bytes, not {type(payload).__name__}; encode it")
@@ -66,8 +73,8 @@ class Outbox:
             await self._drained.wait()
         self.check_open()
         stamp = self._clock.stamp()
-        id = self._identify(stamp, payload)
-        self._queue.append((Message(payload, self._own_id, id, stamp), neighbors_only))
+        message = Message(payload, self._own_id, self._identify(stamp, payload), stamp)
+        self._queue.append((message, scope))
         self._bytes += len(payload)
         self.filled.ring()
         # A lone message yields at once, and leaves. A tight loop yields once per batch, so that
@@ -76,36 +83,57 @@ class Outbox:
         if self._burst >= MAX_BATCH or trio.current_time() >= self._burst_ends_at:
             await trio.lowlevel.cancel_shielded_checkpoint()
             self._burst, self._burst_ends_at = 0, trio.current_time() + _BURST_SECONDS
-        return id
+        return message
 
     def too_early_by(self) -> float:
         """Seconds until peers would accept the next stamp: positive after our clock steps back."""
         return self._clock.excess(self._queue[0][0].stamp)
 
-    def take(self) -> Envelope:
+    def take(self) -> Batch:
         """The next batch: whatever is already waiting, within the limits."""
-        neighbors_only = self._queue[0][1]
-        messages: list[Message] = []
-        size = 0
-        while self._queue and len(messages) < self.max_batch:
-            message, scope = self._queue[0]
-            if scope != neighbors_only or size + len(message.payload) > MAX_MESSAGE_BYTES:
-                break
-            messages.append(self._queue.popleft()[0])
-            size += len(message.payload)
-        self._bytes -= size
-        self.sent += len(messages)
-        self._drained.ring()
-        sent_ms = max(int(self._wall_clock() * 1000), 0)
-        return Envelope(self._own_id, neighbors_only, sent_ms, messages)
+        batch = self._batch_from(0)
+        for _ in batch.messages:
+            self._bytes -= len(self._queue.popleft()[0].payload)
+        self.sent += len(batch.messages)
+        return batch
+
+    def sign_ahead(self) -> Batch | None:
+        """A batch of those that are not signed yet. They stay queued, and are signed afresh."""
+        start = self._signed - self.sent
+        return self._batch_from(start) if start < len(self._queue) else None
+
+    def encode(self, batch: Batch) -> bytes:
+        return encode_envelope(batch)
 
     async def wait_taken(self) -> None:
         """Wait until all that is queued now has been taken."""
+        await self._wait_for(lambda: self.sent)
+
+    async def wait_signed(self) -> None:
+        await self._wait_for(lambda: self._signed)
+
+    async def _wait_for(self, count: Callable[[], int]) -> None:
         goal = self.sent + len(self._queue)
         await trio.lowlevel.checkpoint()
-        while self.sent < goal and not self._closed:
+        while count() < goal and not self._closed:
             await self._drained.wait()
         self.check_open()
+
+    def _batch_from(self, start: int) -> Batch:
+        scope = self._queue[start][1]
+        messages: list[Message] = []
+        size = 0
+        for message, its_scope in itertools.islice(self._queue, start, start + self.max_batch):
+            if its_scope is not scope or (size := size + len(message.payload)) > MAX_MESSAGE_BYTES:
+                break
+            messages.append(message)
+        self._signed = max(self._signed, self.sent + start + len(messages))
+        self._drained.ring()
+        sent_ms = max(int(self._wall_clock() * 1000), 0)
+        return self._sign(Batch(self._own_id, scope, sent_ms, messages))
+
+    def _sign(self, batch: Batch) -> Batch:
+        return sign_batch(self._keys, self._topic_hash, batch)
 
     def close(self) -> None:
         self._closed = True

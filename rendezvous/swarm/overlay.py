@@ -19,11 +19,12 @@ from ..gossip.hyparview import Down, HyParView, Send, Up
 from ..gossip.messages import BroadcastMessage, Disconnect, GossipMessage, PeerInfo
 from ..gossip.plumtree import Plumtree
 from ..gossip.settings import GossipConfig
+from ..history.batch import Batch, Scope
 from ..peers import Id, Peer
 from ..tasks import Alarm, Bell
 from .announcements import Announcement, Announcements
+from .archive import Archive, decline
 from .carrier import Carrier, CarrierHandler, Outlet
-from .envelope import Envelope
 from .inbox import Inbox
 from .outbox import Outbox
 from .redial import Redials
@@ -47,7 +48,7 @@ class Overlay:
         *,
         local_peer: Callable[[], Peer],
         make_carrier: Callable[[CarrierHandler], Carrier],
-        sign: Callable[[Envelope], bytes],
+        archive: Archive | None,
         inbox: Inbox,
         outbox: Outbox,
         announcements: Announcements,
@@ -64,7 +65,7 @@ class Overlay:
         )
         self.tree = Plumtree(config, inbox.acceptance_window, inbox.check)
         self._nursery = nursery
-        self._sign = sign
+        self.archive = archive
         self._announcements = announcements
         self._redials = redials
         self._dialling: set[Peer] = set()
@@ -75,6 +76,8 @@ class Overlay:
         self._alarm = Alarm(self._tick, self.views.deadline)
         nursery.start_soon(self._alarm.run)
         nursery.start_soon(self._send_forever)
+        if archive is not None:
+            nursery.start_soon(archive.run, self.carrier.send_sync)
 
     # What the actors and the topic see.
 
@@ -135,10 +138,12 @@ class Overlay:
 
     def receive(self, peer: bytes, message: GossipMessage) -> None:
         if isinstance(message, BroadcastMessage):
-            envelope = self.tree.handle(peer, message, trio.current_time())
+            batch = self.tree.handle(peer, message, trio.current_time())
             self._act_on_tree()
-            if envelope is not None:
-                self.inbox.deliver(envelope)
+            if batch is not None:
+                self.inbox.deliver(
+                    batch, self.archive.keep(batch) if self.archive else batch.messages
+                )
         else:
             was_asked = self.views.is_pending(peer)
             self._refresh_me()
@@ -150,6 +155,12 @@ class Overlay:
     def receive_announcements(self, peer: bytes | None, heard: list[Announcement]) -> None:
         if new := self._announcements.add(heard):
             self.carrier.send_announcements([p for p in self.views.active if p != peer], new)
+
+    def receive_sync(self, peer: bytes, body: bytes) -> None:
+        if self.archive is not None:
+            self.archive.receive(peer, body)
+        else:
+            decline(self.carrier.send_sync, peer, body)
 
     def lost(self, peer: bytes, error: LinkError) -> None:
         now = trio.current_time()
@@ -229,30 +240,36 @@ class Overlay:
     async def _send_forever(self) -> NoReturn:
         warned = False
         while True:
-            if not self.outbox:
+            if not (self.outbox and self.views.active):
+                # With nobody to send to, messages still go into the history, and outlive us.
+                while self.archive is not None and (batch := self.outbox.sign_ahead()):
+                    self.archive.keep(batch)
                 await self.outbox.filled.wait()
-            elif not self.views.active:
-                await self._joined.wait()
             elif busy := next((link for link in self.neighbor_links() if link.congested), None):
                 await busy.wait_room()
             elif (early := self.outbox.too_early_by()) > 0:
                 if not warned:
-                    _log.warning("the clock stepped back, so messages must wait %.0f s", early)
+                    _log.warning(
+                        "the clock stepped back, so messages must wait %.0f s; "
+                        "or restart without clock.json in the data directory",
+                        early,
+                    )
                 warned = True
                 await trio.sleep(min(early + 0.001, 1))
             else:
                 warned = False
                 self._broadcast(self.outbox.take())
 
-    def _broadcast(self, envelope: Envelope) -> None:
-        if envelope.neighbors_only:
-            self.tree.broadcast_neighbors(self._sign(envelope))
-        else:
-            self.inbox.note_seen(envelope.messages)
-            if not self.tree.broadcast(self._sign(envelope), envelope.author, trio.current_time()):
-                _log.warning(
-                    "not sent: an interop swarm drops a payload that it saw in the last 90 s"
-                )
+    def _broadcast(self, batch: Batch) -> None:
+        content = self.outbox.encode(batch)
+        if self.archive is not None:
+            self.archive.keep(batch)
+        if batch.scope is Scope.NEIGHBORS:
+            self.tree.broadcast_neighbors(content)
+        elif not self.tree.broadcast(content, batch.author, trio.current_time()):
+            _log.warning("not sent: an interop swarm drops a payload that it saw in the last 90 s")
+        elif batch.scope is Scope.SWARM:
+            self.inbox.note_seen(batch.messages)
         self._act()
 
     def _refresh_me(self) -> None:
@@ -284,6 +301,8 @@ class Overlay:
                 self._on_up(effect.peer)
             elif isinstance(effect, Down):
                 self.tree.neighbor_down(effect.peer)
+                if self.archive is not None:
+                    self.archive.neighbor_down(effect.peer)
                 self.inbox.emit(NeighborDown(Id(effect.peer), effect.reason))
 
     def _on_up(self, peer: bytes) -> None:
@@ -292,5 +311,8 @@ class Overlay:
         self.tree.neighbor_up(peer, self.carrier.members[peer].listening_since)
         if known := self._announcements.all():
             self.carrier.send_announcements([peer], known)
+        if self.archive is not None:
+            self.archive.neighbor_up(peer)
         self.inbox.emit(NeighborUp(Id(peer)))
+        self.outbox.filled.ring()
         self._joined.ring()

@@ -80,11 +80,16 @@ class Sessions:
     def send_announcements(self, peers: Iterable[bytes], entries: list[Announcement]) -> None:
         self._send(peers, Frame.ANNOUNCE.header(self.channel) + cbor.encode(entries))
 
+    def send_sync(self, peers: Iterable[bytes], body: bytes) -> None:
+        self._send(peers, Frame.SYNC.header(self.channel) + body)
+
     def receive(self, peer: bytes, frame: bytes) -> None:
         if frame[0] == Frame.GOSSIP:
             self.handler.receive(peer, codec.decode(frame, HEADER_BYTES))
         elif frame[0] == Frame.ANNOUNCE:
             self.handler.receive_announcements(peer, decode_announcements(frame[HEADER_BYTES:]))
+        elif frame[0] == Frame.SYNC:
+            self.handler.receive_sync(peer, frame[HEADER_BYTES:])
         elif frame[0] == Frame.SUCCESSIONS:
             self._learn(unpack_successions(frame[HEADER_BYTES:], MAX_PASSED_ON), peer)
 

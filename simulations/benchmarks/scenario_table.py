@@ -80,6 +80,9 @@ MEASURES = {
         "Merge joins, worst seed": worst("merge_joins", max, "{}"),
         "Copies per delivery, worst seed": worst("copies_per_delivery", max, "{:.3f}"),
     },
+    "split-with-history": {
+        "All have all, once, 30 s after the heal": share(lambda run: run["passed"])
+    },
     "churn": DELIVERED,
     "dht-outage": DELIVERED | WHOLE,
     "clock-skew": {

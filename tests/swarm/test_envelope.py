@@ -10,7 +10,8 @@ from rendezvous.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
 from rendezvous.gossip.messages import Gossip
 from rendezvous.history import HybridClock, message_id
-from rendezvous.swarm.envelope import Envelope, open_envelope, sign_envelope
+from rendezvous.history.batch import Batch, Scope, sign_batch
+from rendezvous.swarm.envelope import encode_envelope, open_envelope
 from rendezvous.swarm.inbox import Inbox
 
 KEYS, TOPIC, NOW = KeyPair(bytes(32)), b"t" * 32, 1_800_000_000
@@ -19,11 +20,13 @@ KEYS, TOPIC, NOW = KeyPair(bytes(32)), b"t" * 32, 1_800_000_000
 def envelope(*payloads, sent=NOW, stamped=NOW, neighbors_only=False):
     stamps = enumerate(payloads, start=stamped * 1000 << 16)
     messages = [Message(p, KEYS.public, message_id(TOPIC, KEYS.public, s, p), s) for s, p in stamps]
-    return Envelope(KEYS.public, neighbors_only, sent * 1000, tuple(messages))
+    return sign_batch(
+        KEYS, TOPIC, Batch(KEYS.public, Scope(neighbors_only), sent * 1000, tuple(messages))
+    )
 
 
 def signed(*payloads, **options):
-    return sign_envelope(KEYS, TOPIC, envelope(*payloads, **options))
+    return encode_envelope(envelope(*payloads, **options))
 
 
 def test_one_signature_covers_a_batch_in_which_equal_text_is_two_messages():

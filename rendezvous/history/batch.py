@@ -1,0 +1,104 @@
+"""Signed batches of messages.
+
+One signature covers the ids of up to 64 messages, and each id covers its topic, author, stamp and
+payload. So any one message can be proved later with the other ids alone.
+"""
+
+import enum
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeGuard
+
+from blake3 import blake3
+
+from .. import ed25519
+from ..errors import ProtocolError
+from ..events import Message
+from ..peers import Id
+from .stamps import MAX_STAMP, message_id
+
+MAX_MESSAGE_BYTES = 1 << 20
+"""The limit on one payload, and on all of those in a batch."""
+MAX_BATCH = 64
+MAX_MEMBERSHIP_BYTES = 256
+
+
+class Scope(enum.IntEnum):
+    SWARM = 0
+    NEIGHBORS = 1
+    CHAT = 2
+    MEMBERSHIP = 3
+    """Never expires: with a Remove gone, an old Add would count again."""
+
+
+class Batch(NamedTuple):
+    author: Id
+    scope: Scope
+    sent_ms: int
+    """The author's wall clock at signing. A message may have waited in its queue long before."""
+    messages: Sequence[Message]
+    """All that were signed, or in a catch-up some of them."""
+    ids: bytes = b""
+    """Of all that were signed, joined."""
+    signature: bytes = b""
+
+
+def _signed_bytes(topic_hash: bytes, batch: Batch) -> bytes:
+    fields = (topic_hash, bytes([batch.scope]), batch.sent_ms.to_bytes(8))
+    return b"".join((b"rendezvous messages v1", *fields, blake3(batch.ids).digest()))
+
+
+def sign_batch(keys: ed25519.KeyPair, topic_hash: bytes, batch: Batch) -> Batch:
+    batch = batch._replace(ids=b"".join([message.id for message in batch.messages]))
+    return batch._replace(signature=keys.sign(_signed_bytes(topic_hash, batch)))
+
+
+def open_batch(topic_hash: bytes, fields: Sequence[object], ids: bytes | None = None) -> Batch:
+    """From `[author, scope, sent, [[stamp, payload], ...], signature]`; with `ids`, a catch-up."""
+    match fields:
+        case [bytes(key), scope, sent_ms, list(entries), bytes(signature)] if (
+            _is_u63(scope)
+            and scope <= max(Scope)
+            and _is_u63(sent_ms)
+            and 0 < len(entries) <= MAX_BATCH
+        ):
+            author = Id(key)
+        case _:
+            raise ProtocolError("malformed batch")
+    limit = MAX_MEMBERSHIP_BYTES if scope == Scope.MEMBERSHIP else MAX_MESSAGE_BYTES
+    messages = tuple(_read_messages(topic_hash, author, entries, limit, ids is not None))
+    own_ids = [message.id for message in messages]
+    if ids is None:
+        ids = b"".join(own_ids)
+    elif len(ids) > 32 * MAX_BATCH or not {ids[n : n + 32] for n in range(0, len(ids), 32)} >= {
+        *own_ids
+    }:
+        raise ProtocolError("a message is not among those that were signed")
+    batch = Batch(author, Scope(scope), sent_ms, messages, ids, signature)
+    if not ed25519.verify(key, _signed_bytes(topic_hash, batch), signature):
+        raise ProtocolError("the batch's signature is wrong")
+    return batch
+
+
+def batch_fields(batch: Batch) -> list[object]:
+    entries = [(message.stamp, message.payload) for message in batch.messages]
+    return [bytes(batch.author), int(batch.scope), batch.sent_ms, entries, batch.signature]
+
+
+def _read_messages(
+    topic_hash: bytes, author: Id, entries: list[object], limit: int, catch_up: bool
+) -> Iterable[Message]:
+    size = 0
+    for entry in entries:
+        match entry:
+            case [stamp, bytes(payload)] if _is_u63(stamp) and len(payload) <= limit:
+                id = Id(message_id(topic_hash, author, stamp, payload))
+                yield Message(payload, author, id, stamp, catch_up)
+                size += len(payload)
+            case _:
+                raise ProtocolError("malformed message")
+    if size > MAX_MESSAGE_BYTES:
+        raise ProtocolError("the batch is too large")
+
+
+def _is_u63(value: object) -> TypeGuard[int]:
+    return type(value) is int and 0 <= value <= MAX_STAMP

@@ -1,0 +1,233 @@
+"""One topic's messages in SQLite, with the proofs that let others verify them.
+
+Each write is one transaction, made before the message is delivered. A message's position is its
+stamp, or the highest stamp if it never expires; the log holds what is at or above its floor.
+"""
+
+import itertools
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from ..clock import WallClock
+from ..database import connect, database_errors, prepare, transaction
+from ..events import Message
+from ..peers import Id
+from .batch import Batch, Scope
+from .merkle import MerkleTree
+from .settings import HistoryConfig
+from .stamps import MAX_STAMP, stamp_at
+
+_VERSION = 1
+_SCHEMA = (
+    "CREATE TABLE batches (number INTEGER PRIMARY KEY, position INTEGER NOT NULL, "
+    "author BLOB NOT NULL, scope INTEGER NOT NULL, sent INTEGER NOT NULL, ids BLOB NOT NULL, "
+    "signature BLOB NOT NULL, trusted INTEGER NOT NULL)",
+    "CREATE TABLE messages (id BLOB NOT NULL UNIQUE, position INTEGER NOT NULL, "
+    "stamp INTEGER NOT NULL, batch INTEGER NOT NULL, subject BLOB, payload BLOB NOT NULL)",
+    "CREATE INDEX batches_by_position ON batches (position)",
+    "CREATE INDEX messages_by_position ON messages (position, id)",
+    "CREATE INDEX messages_by_subject ON messages (subject, stamp, id) WHERE subject IS NOT NULL",
+    "CREATE TABLE floor (position INTEGER NOT NULL)",
+    "INSERT INTO floor VALUES (0)",
+)
+_ROW_BYTES = 160
+"""About what a row and its index entries take, beside the payload or the ids."""
+_EVICT_AT_ONCE = 512
+_MAX_TREES = 3
+_NEAR = stamp_at(600)
+_SUBJECT_BYTES = 32
+
+Cursor = tuple[int, bytes]
+"""A stamp and an id, which together order all messages."""
+
+
+def subject_of(scope: Scope, chat: bytes) -> bytes | None:
+    """Chat payloads start with their chat's id, by which they are read."""
+    return bytes([scope]) + chat[:_SUBJECT_BYTES] if scope >= Scope.CHAT else None
+
+
+class MessageLog:
+    """Any method may raise `DatabaseError`, and has then changed nothing."""
+
+    def __init__(self, path: Path | None, config: HistoryConfig, wall_clock: WallClock) -> None:
+        self._name = str(path or "the history")
+        self._config = config
+        self._wall_clock = wall_clock
+        self._db = connect(path)
+        try:
+            with self._errors():
+                prepare(self._db, self._name, _VERSION, _SCHEMA)
+                # Safe against a kill. A power cut may lose the last commits, which sync restores.
+                self._db.execute("PRAGMA journal_mode = WAL")
+                self._db.execute("PRAGMA synchronous = NORMAL")
+                self._evicted_below: int = self._one("SELECT position FROM floor")
+                self.count: int = self._one("SELECT count(*) FROM messages")
+                self._lasting_bytes = self._bytes_between(MAX_STAMP, MAX_STAMP)
+                self.size_bytes = self._bytes_between(0, MAX_STAMP)
+                self._trees: dict[int, MerkleTree] = {}
+                self.tree(self.floor())
+        except BaseException:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def floor(self) -> int:
+        aged = stamp_at(max(self._wall_clock() - self._config.retention, 0))
+        return max(aged, self._evicted_below)
+
+    def add(self, batch: Batch, *, trusted: bool) -> tuple[list[Message], list[Message]]:
+        """Returns the messages that were stored, and those that are new but cannot be kept."""
+        lasts, floor = batch.scope is Scope.MEMBERSHIP, self.floor()
+        is_full = lasts and 4 * self._lasting_bytes > self._config.max_bytes
+        with self._errors():
+            known = self.has([message.id for message in batch.messages])
+            new = list({m.id: m for m in batch.messages if m.id not in known}.values())
+            kept = [m for m in new if not is_full and (lasts or m.stamp >= floor)]
+            if kept:
+                self._insert(batch, kept, trusted)
+        return kept, [] if len(kept) == len(new) else [m for m in new if m not in kept]
+
+    def has(self, ids: Sequence[bytes]) -> set[bytes]:
+        with self._errors():
+            query = f"SELECT id FROM messages WHERE id IN ({','.join('?' * len(ids))})"
+            return {row[0] for row in self._db.execute(query, ids)}
+
+    def trim(self) -> bool:
+        """Drop some of what is too old or too much. True if there may be more to drop."""
+        excess, floor = self.size_bytes - self._config.max_bytes, self.floor()
+        query = (
+            "SELECT position, length(payload) FROM messages WHERE position < ? ORDER BY 1 LIMIT ?"
+        )
+        with self._errors():
+            last = None
+            rows = self._db.execute(query, (MAX_STAMP if excess > 0 else floor, _EVICT_AT_ONCE))
+            for position, size in rows.fetchall():
+                if position >= floor and excess <= 0:
+                    break
+                last, excess = position, excess - size - _ROW_BYTES
+            if last is not None:
+                self._evict_through(last)
+        return last is not None
+
+    def tree(self, since: int) -> MerkleTree:
+        """Over the messages at or above `since`. It is good until the next call.
+
+        Neighbours of another retention ask about another window, so a few trees are kept current,
+        and the nearest is moved by the ids in between.
+        """
+        if not self._trees:  # At the start, or after a failed read.
+            with self._errors():
+                (tree := MerkleTree()).toggle(self._ids_between(since, MAX_STAMP))
+            self._trees[since] = tree
+        nearest = min(self._trees, key=lambda position: abs(position - since))
+        tree = self._trees[nearest]
+        if nearest != since:
+            low, high = sorted((nearest, since))
+            moves = high - low < _NEAR or len(self._trees) == _MAX_TREES
+            with self._errors():
+                ids = self._ids_between(low, high - 1)
+                tree = self._trees.pop(nearest) if moves else tree.copy()
+                tree.toggle(ids)
+            self._trees[since] = tree
+        return tree
+
+    def under(self, node: int, since: int) -> Iterator[tuple[bytes, int]]:
+        """The ids and stamps below one node of the tree."""
+        query = "SELECT id, stamp FROM messages WHERE id BETWEEN ? AND ? AND +position >= ?"
+        with self._errors():
+            yield from self._db.execute(query, (bytes([node]), bytes([node]) + b"\xff" * 31, since))
+
+    def batches(self, ids: Iterable[bytes]) -> Iterator[Batch | None]:
+        """For each id, its batch with that one message, or None if it is not here."""
+        query = (
+            "SELECT author, scope, sent, ids, signature, stamp, payload "
+            "FROM messages JOIN batches ON number = batch WHERE id = ?"
+        )
+        for id in ids:
+            with self._errors():
+                row = self._db.execute(query, (id,)).fetchone()
+            if row is None:
+                yield None
+            else:
+                author, scope, sent, signed_ids, signature, stamp, payload = row
+                message = Message(payload, Id(author), Id(id), stamp)
+                yield Batch(message.author, Scope(scope), sent, (message,), signed_ids, signature)
+
+    def page(self, after: Cursor, subject: bytes | None = None) -> list[tuple[Message, bool]]:
+        """The next messages in clock order, each with whether its author was trusted then."""
+        order = "stamp" if subject else "m.position"
+        query = (
+            "SELECT payload, author, id, stamp, trusted FROM messages m JOIN batches "
+            f"ON number = batch WHERE {'subject = ?' if subject else 'subject IS ?'} "
+            f"AND ({order}, id) > (?, ?) AND +m.position >= ? ORDER BY {order}, id LIMIT 256"
+        )
+        found, size = [], 0
+        with self._errors():
+            for payload, author, id, stamp, trusted in self._db.execute(
+                query, (subject, *after, self.floor())
+            ):
+                found.append((Message(payload, Id(author), Id(id), stamp), bool(trusted)))
+                if (size := size + len(payload)) > 1 << 22:
+                    break
+        return found
+
+    def _insert(self, batch: Batch, messages: list[Message], trusted: bool) -> None:
+        lasts = batch.scope is Scope.MEMBERSHIP
+        positions = [MAX_STAMP if lasts else message.stamp for message in messages]
+        proof = (batch.author, batch.scope, batch.sent_ms, batch.ids, batch.signature)
+        with transaction(self._db):
+            number = self._db.execute(
+                "INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
+                (max(positions), *proof, trusted),
+            ).lastrowid
+            self._db.executemany(
+                "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)",
+                [
+                    (m.id, position, m.stamp, number, subject_of(batch.scope, m.payload), m.payload)
+                    for m, position in zip(messages, positions, strict=True)
+                ],
+            )
+        size = len(batch.ids) + _ROW_BYTES + sum([len(m.payload) + _ROW_BYTES for m in messages])
+        self.count += len(messages)
+        self.size_bytes += size
+        self._lasting_bytes += size * lasts
+        for since, tree in self._trees.items():
+            tree.toggle([m.id for m, at in zip(messages, positions, strict=True) if at >= since])
+
+    def _evict_through(self, last: int) -> None:
+        rows = self._db.execute("SELECT id, position FROM messages WHERE position <= ?", (last,))
+        gone, size = rows.fetchall(), self._bytes_between(0, last)
+        with transaction(self._db):
+            for table in ("messages", "batches"):
+                self._db.execute(f"DELETE FROM {table} WHERE position <= ?", (last,))
+            # Without a floor, what we dropped would be fetched and delivered again.
+            self._db.execute("UPDATE floor SET position = max(position, ?)", (last + 1,))
+        self._evicted_below = max(self._evicted_below, last + 1)
+        self.count -= len(gone)
+        self.size_bytes -= size
+        for since, tree in self._trees.items():
+            tree.toggle([id for id, position in gone if position >= since])
+
+    def _ids_between(self, low: int, high: int) -> Iterator[bytes]:
+        query = "SELECT id FROM messages WHERE position BETWEEN ? AND ?"
+        return itertools.chain.from_iterable(self._db.execute(query, (low, high)))
+
+    def _bytes_between(self, low: int, high: int) -> int:
+        query = (
+            f"SELECT total(length({{}}) + {_ROW_BYTES}) FROM {{}} WHERE position BETWEEN ? AND ?"
+        )
+        columns = (("payload", "messages"), ("ids", "batches"))
+        return int(sum(self._one(query.format(*column), low, high) for column in columns))
+
+    def _one(self, query: str, *arguments: object) -> Any:
+        if (row := self._db.execute(query, arguments).fetchone()) is None:
+            raise sqlite3.DataError("a row is missing")
+        return row[0]
+
+    def _errors(self) -> AbstractContextManager[None]:
+        return database_errors(self._name, "move it away to start with an empty history")

@@ -1,0 +1,204 @@
+"""A topic's history at work: stores what passes, and catches up from its neighbours."""
+
+import logging
+from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import aclosing
+from random import Random
+from typing import NoReturn
+
+import trio
+
+from .. import cbor
+from ..database import DatabaseError
+from ..errors import LinkError, ProtocolError
+from ..events import Message
+from ..history import HistoryConfig, HybridClock, sync
+from ..history.batch import Batch, Scope
+from ..history.log import Cursor, MessageLog
+from ..tasks import Bell
+from .inbox import Inbox
+
+_REPLY_SECONDS = 10.0
+_WARNING_SECONDS = 60.0
+_TRIM_SECONDS = 30.0
+_MAX_UNSTORED = 1 << 16
+
+_log = logging.getLogger(__name__)
+
+Send = Callable[[Sequence[bytes], bytes], None]
+
+
+def decline(send: Send, peer: bytes, body: bytes) -> None:
+    """What a topic with no history does with a sync frame."""
+    match cbor.decode(body):
+        case {"request": int(number)}:
+            send([peer], cbor.encode({"reply": number}))
+
+
+class Archive:
+    def __init__(
+        self,
+        log: MessageLog,
+        topic_hash: bytes,
+        inbox: Inbox,
+        clock: HybridClock,
+        config: HistoryConfig,
+        random: Random,
+    ) -> None:
+        self.log = log
+        self.errors = 0
+        self.caught_up = 0
+        self.sync_bytes = 0
+        self.sync_requests = 0
+        self._topic_hash = topic_hash
+        self._inbox = inbox
+        self._clock = clock
+        self._config = config
+        self._random = random
+        self._send: Send = lambda peers, body: None
+        self._due: dict[bytes, float] = {}
+        """When to pull from each neighbour."""
+        self._awaited: bytes | None = None
+        self._reply: object = None
+        self._unstored: dict[bytes, None] = {}
+        """Delivered while the log could not be written, and so not to be delivered again."""
+        self._warn_at = 0.0
+        self._changed = Bell()
+
+    def keep(self, batch: Batch) -> Sequence[Message]:
+        """Store a live batch, and return those of its messages that we have not had before."""
+        if batch.scope is Scope.NEIGHBORS:
+            return batch.messages
+        try:
+            return self._store(batch, live=True)
+        except DatabaseError as error:
+            self._warn(error)
+        new = [message for message in batch.messages if not self._has_had(message.id)]
+        self._unstored.update(dict.fromkeys(message.id for message in new))
+        while len(self._unstored) > _MAX_UNSTORED:
+            del self._unstored[next(iter(self._unstored))]
+        return new
+
+    async def read(
+        self, after: Cursor, subject: bytes | None = None
+    ) -> AsyncGenerator[Message, None]:
+        while page := self.log.page(after, subject):
+            after = page[-1][0].stamp, page[-1][0].id
+            for message, was_trusted in page:
+                if was_trusted or self._inbox.trusts(message.author):
+                    yield message
+            await trio.lowlevel.checkpoint()
+
+    def neighbor_up(self, peer: bytes) -> None:
+        self._due[peer] = trio.current_time()
+        self._changed.ring()
+
+    def neighbor_down(self, peer: bytes) -> None:
+        self._due.pop(peer, None)
+        self._changed.ring()
+
+    def receive(self, peer: bytes, body: bytes) -> None:
+        self.sync_bytes += len(body)
+        match cbor.decode(body):
+            case {"request": int(number)} as request:
+                try:
+                    reply = sync.answer(self.log, request)
+                except DatabaseError as error:
+                    self._warn(error)
+                    reply = {}
+                self._transmit([peer], {"reply": number, **reply})
+            case {"reply": number} as reply if (peer, number) == (
+                self._awaited,
+                self.sync_requests,
+            ):
+                self._reply = reply
+                self._changed.ring()
+            case {"news": True} if peer in self._due:
+                self.neighbor_up(peer)
+
+    async def run(self, send: Send) -> NoReturn:
+        """Pulls from one neighbour at a time, so that nothing is fetched twice."""
+        self._send = send
+        while True:
+            await self._trim()
+            now, due = trio.current_time(), self._due
+            peer = min(due, key=due.__getitem__, default=None)
+            if peer is None or due[peer] > now:
+                await self._changed.wait(min([now + _TRIM_SECONDS, *due.values()]))
+                continue
+            due[peer] = now + self._config.sync_interval * self._random.uniform(0.75, 1.25)
+            count = self.caught_up
+            try:
+                await self._pull(peer)
+            except (LinkError, ProtocolError) as error:
+                _log.info("could not catch up from %s: %s", peer.hex()[:8], error)
+            except DatabaseError as error:
+                self._warn(error)
+            if self.caught_up > count:
+                self._transmit([other for other in due if other != peer], {"news": True})
+                if peer in due:  # One pass has a bound, so there may be more.
+                    due[peer] = trio.current_time()
+
+    async def _pull(self, peer: bytes) -> None:
+        async def ask(request: dict[str, object]) -> object:
+            self.sync_requests += 1
+            self._awaited, self._reply = peer, None
+            self._transmit([peer], {"request": self.sync_requests, **request})
+            deadline = trio.current_time() + _REPLY_SECONDS
+            while self._reply is None:
+                if peer not in self._due or trio.current_time() >= deadline:
+                    raise LinkError("it did not answer")
+                await self._changed.wait(deadline)
+            reply, self._reply = self._reply, None
+            return reply
+
+        async with aclosing(sync.pull(self.log, self._topic_hash, ask)) as pulled:
+            async for batches in pulled:
+                self._recover(batches)
+                await self._inbox.wait_for_readers()
+
+    def _recover(self, batches: list[Batch]) -> None:
+        recovered: list[Message] = []
+        try:
+            for batch in batches:
+                latest = max(message.stamp for message in batch.messages)
+                if batch.scope is not Scope.NEIGHBORS and self._clock.accept(latest):
+                    count = self.log.count
+                    new = self._store(batch, live=False)
+                    self.caught_up += max(self.log.count - count, len(new))
+                    recovered += new if batch.scope is Scope.SWARM else ()
+        finally:
+            recovered.sort(key=lambda message: (message.stamp, message.id))
+            self._inbox.deliver_recovered(recovered)
+
+    def _store(self, batch: Batch, *, live: bool) -> list[Message]:
+        stored, unkept = self.log.add(batch, trusted=self._inbox.trusts(batch.author))
+        if self.log.size_bytes > self._config.max_bytes:
+            self._changed.ring()
+        # What is too old to keep could not be recognised next time, so it counts only when live.
+        new = [*unkept, *stored] if live else stored
+        return [message for message in new if message.id not in self._unstored]
+
+    def _has_had(self, id: bytes) -> bool:
+        try:
+            return id in self._unstored or bool(self.log.has([id]))
+        except DatabaseError:
+            return False
+
+    async def _trim(self) -> None:
+        try:
+            while self.log.trim():
+                await trio.lowlevel.checkpoint()
+        except DatabaseError as error:
+            self._warn(error)
+
+    def _transmit(self, peers: Sequence[bytes], fields: dict[str, object]) -> None:
+        body = cbor.encode(fields)
+        self.sync_bytes += len(body) * len(peers)
+        self._send(peers, body)
+
+    def _warn(self, error: DatabaseError) -> None:
+        self.errors += 1
+        if (now := trio.current_time()) >= self._warn_at:
+            self._warn_at = now + _WARNING_SECONDS
+            _log.warning("history is not being kept: %s", error)
