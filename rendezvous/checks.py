@@ -6,7 +6,9 @@ unless the field was declared with `bounded`.
 
 import dataclasses
 import math
+import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, TypeVar
 
 from .errors import ConfigError
@@ -18,6 +20,16 @@ def bounded(default: _Number, low: float, high: float = math.inf) -> _Number:
     """A field with its own inclusive range."""
     field: Any = dataclasses.field(default=default, metadata={"range": (low, high)})
     return field  # type: ignore[no-any-return]
+
+
+def as_path(name: str, value: object) -> Path:
+    text = os.fspath(value) if isinstance(value, str | os.PathLike) else None
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise ConfigError(f"{name} must be a path, not {value!r}")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        raise ConfigError(f"{name} names a home that does not exist; did you mean ~/...?") from None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

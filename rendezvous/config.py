@@ -3,10 +3,9 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
-from .checks import Section, bounded
+from .checks import Section, as_path, bounded
 from .dht import DhtConfig
 from .errors import ConfigError
 from .gossip.settings import GossipConfig
@@ -77,9 +76,7 @@ class Config(Section):
             raise ConfigError(f"advertise takes up to {MAX_ADDRESSES} IP addresses, not host names")
         for name in ("data_dir", "tls_certificate", "tls_key"):
             if (path := getattr(self, name)) is not None:
-                if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-                    raise ConfigError(f"{name} must be a path, or be left out")
-                object.__setattr__(self, name, Path(path).expanduser())
+                object.__setattr__(self, name, as_path(name, path))
         if (self.tls_certificate is None) != (self.tls_key is None):
             raise ConfigError("tls_certificate and tls_key go together; give both or neither")
         if self.name is not None:

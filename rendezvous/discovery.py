@@ -1,5 +1,6 @@
 """Wires a DHT, a topic's records and the four actors together from a `Config`."""
 
+import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from pathlib import Path
@@ -12,18 +13,28 @@ from .dht import PUBLIC_ROUTERS, Datagrams, Dht
 from .ed25519 import KEY_BYTES, KeyPair
 from .environment import Environment
 from .events import Status
-from .peers import Address, Peer
+from .peers import Address, Peer, is_ip
 from .records import RecordStore
 from .records._dht_store import DhtRecordStore
 from .records._keys import TopicKeys
 from .tasks import open_background
 
+_log = logging.getLogger(__name__)
+
 
 def make_dht(datagrams: Datagrams, config: Config, environment: Environment) -> Dht:
     routers = PUBLIC_ROUTERS if config.dht_routers is None else config.dht_routers
+    addresses = [Address.parse(router) for router in routers]
+    for address in addresses:
+        if is_ip(address.host) and address.family != datagrams.address.family:
+            _log.warning(
+                "the router %s cannot be reached from %s; listen on an address of its family",
+                address,
+                datagrams.address.host,
+            )
     return Dht(
         datagrams,
-        [Address.parse(router) for router in routers],
+        addresses,
         config.dht,
         resolve=environment.network.resolve,
         random=environment.random,

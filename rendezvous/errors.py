@@ -52,6 +52,8 @@ class ClockSkewError(LinkError):
 class RefusedError(LinkError):
     """A peer linked with us, but one side did not accept the other's proof of the secret."""
 
+    by_us = False
+
 
 class UntrustedError(RefusedError):
     """One side does not trust the other's key, certificate or signature."""

@@ -164,6 +164,8 @@ class Node:
         hold(secrets)
         credentials = Credentials(keys.name, keys.topic_hash, keyring.minute_secrets)
         async with AsyncExitStack() as stack:
+            self._keyrings.append(keyring)
+            stack.callback(self._keyrings.remove, keyring)
             log = None
             if config.history.retention:
                 path = self._log_path(secrets, config)
@@ -172,8 +174,6 @@ class Node:
                 )
             nursery = await stack.enter_async_context(open_background())
             with ExitStack() as attachments:
-                self._keyrings.append(keyring)
-                attachments.callback(self._keyrings.remove, keyring)
                 overlay = self._make_overlay(nursery, credentials, config, log, attachments)
                 topic = Topic(overlay, keyring, self._dht, change_secrets)
                 nursery.start_soon(
@@ -265,7 +265,7 @@ async def _leave(overlay: Overlay) -> None:
     finally:
         if overlay.outbox:
             _log.warning(
-                "%d message(s) were never sent; await topic.flush() before leaving the topic",
+                "%d message(s) were never sent: no neighbour took them before we left",
                 len(overlay.outbox),
             )
         overlay.leave()

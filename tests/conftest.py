@@ -24,7 +24,7 @@ for variable in [name for name in os.environ if name.startswith("RENDEZVOUS_")]:
 def _stay_on_loopback(event, arguments):
     if event in ("socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
         host = arguments[1][0]
-    elif event == "socket.getaddrinfo":
+    elif event == "socket.getaddrinfo" and (arguments[0] or "").isascii():  # DNS gets only ASCII.
         host = arguments[0].decode() if isinstance(arguments[0], bytes) else arguments[0]
     else:
         return

@@ -9,7 +9,7 @@ import trio
 import rendezvous
 from rendezvous import Config, ConfigError
 from rendezvous.testing import open_local_dht
-from tests.support.lab import LOOPBACK, SECRET, start_member
+from tests.support.lab import LOOPBACK, SECRET, start_member, until
 
 
 def test_the_defaults_are_the_references():
@@ -32,6 +32,8 @@ def test_the_defaults_are_the_references():
         (lambda: Config(dht_routers=["127.0.0.1:0"]), "bad port"),
         (lambda: Config(peers=["abc@127.0.0.1:1"]), "64 hex"),
         (lambda: Config(advertise=["example.org:1"]), "IP addresses"),
+        (lambda: Config(data_dir=""), "must be a path"),
+        (lambda: Config(data_dir="~no-such-user/x"), "home"),
         (lambda: Config(hidden="yes"), "true or false"),
         (lambda: Config(dht={}), "DhtConfig"),
         (lambda: Config(record_payload=bytes(129)), "128"),
@@ -105,3 +107,10 @@ async def test_cancelling_at_any_moment_leaves_no_task_or_socket(nursery):
             assert len(trio.lowlevel.current_task().child_nurseries) <= 4
         await member.stop()
         assert len(os.listdir("/dev/fd")) <= descriptors - 2
+
+
+async def test_a_host_name_that_cannot_be_encoded_is_one_failed_join(nursery):
+    member = await start_member(nursery, LOOPBACK)
+    await member.topic.join_peers([f"{'ab' * 32}@\u00e9_x:1"])
+    await until(lambda: member.seen(rendezvous.JoinFailed))
+    assert "not a host name" in member.seen(rendezvous.JoinFailed)[0].reason

@@ -37,13 +37,17 @@ def diagnose(
             )
     if dialling:
         return Status(State.SEARCHING, "found peers, and dialling them")
+    is_unreadable = any(fetch.unreadable for fetch in fetches)
     if failures:
+        # Our own earlier runs leave records that open, even with the wrong secret.
+        also = ". There are also records that our secret cannot open; check it" * is_unreadable
         failure = max(failures, key=lambda failure: "--" in failure.reason)  # One with a cure.
         return Status(
             State.PEERS_UNREACHABLE,
             f"found {len(failures)} peer(s) but could not join any "
             f"({failure.peer.hex()[:8]}: {failure.reason}); they may have left, "
-            "or a firewall or NAT may block their port, which the iroh extra can get through",
+            "or a firewall or NAT may block their port, which the iroh extra can get through"
+            + also,
         )
     if not fetches:
         return Status(State.SEARCHING, "looking for records on the DHT")
@@ -52,7 +56,7 @@ def diagnose(
             State.DHT_UNREACHABLE,
             "no DHT node answers; check the routers, the network, and that UDP is allowed",
         )
-    if any(fetch.unreadable for fetch in fetches):
+    if is_unreadable:
         return Status(
             State.WRONG_SECRET,
             "this topic has records that our secret cannot open; check the secret",

@@ -123,7 +123,7 @@ async def _fetch_recent(actor: Actor) -> list[Record]:
     if not (actor.is_covered(view, minute) or actor.is_covered(view, minute - 1)):
         async with trio.open_nursery() as nursery:
             nursery.start_soon(fetch, minute)
-            nursery.start_soon(fetch, minute - 1)
+            nursery.start_soon(fetch, max(minute - 1, 0))
     return records
 
 

@@ -7,7 +7,7 @@ import typer
 
 from ..errors import ConfigError, RendezvousError
 from .commands import app
-from .output import OutputClosedError, note, start_logging
+from .output import OutputClosedError, finish_notes, note, start_logging
 
 
 def main() -> NoReturn:
@@ -22,4 +22,6 @@ def main() -> NoReturn:
         status = 2 if isinstance(error, ConfigError) else 1
     except (KeyboardInterrupt, typer.Abort):
         status = 1
+    # After a failure the last line matters most. Otherwise a signal may be waiting for our exit.
+    finish_notes(5.0 if status else 0.2)
     sys.exit(status or 0)

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import select
 
 import trio
 
@@ -43,10 +44,18 @@ class LineSplitter:
         return lines
 
 
-async def read_stdin() -> bytes:
+def _read() -> bytes:
     # The descriptor, not sys.stdin: a thread left blocked on that would hang the exit.
+    while True:
+        try:
+            return os.read(0, _READ_BYTES)
+        except BlockingIOError:
+            select.select([0], [], [])
+
+
+async def read_stdin() -> bytes:
     try:
-        return await trio.to_thread.run_sync(os.read, 0, _READ_BYTES, abandon_on_cancel=True)
+        return await trio.to_thread.run_sync(_read, abandon_on_cancel=True)
     except OSError as error:
         raise RendezvousError(
             f"cannot read stdin ({error.strerror}); use `rendezvous serve` to run without it"

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from ..checks import as_path
 from ..config import Config
 from ..errors import ConfigError
 from ..text import decode_file, marked_encoding, read_bounded
@@ -41,7 +42,7 @@ Peers = Annotated[
     list[str] | None, _option("--peer", "ID@HOST:PORT", "A member to dial directly. Repeats.")
 ]
 DataDir = Annotated[
-    Path | None, _option("--data-dir", "DIR", "Keeps the identity and DHT contacts between runs.")
+    str | None, _option("--data-dir", "DIR", "Keeps the identity and DHT contacts between runs.")
 ]
 ConfigFile = Annotated[Path | None, _option("--config", "FILE", "A TOML file of settings.")]
 SecretFile = Annotated[
@@ -102,9 +103,9 @@ def load_settings(
     history: str | None = None,
     **flags: object,
 ) -> Settings:
-    """`flags` are fields of `Config`; those that were not given are None, False or empty."""
+    """`flags` are fields of `Config`; those that were not given are None or False."""
     settings = _read_file(config_file) if config_file else Settings(Config())
-    given: dict[str, Any] = {name: value for name, value in flags.items() if value}
+    given: dict[str, Any] = {name: value for name, value in flags.items() if value or value == ""}
     if trust_mode is not None:
         given["trust"] = dataclasses.replace(settings.config.trust, mode=trust_mode)
     if history is not None:
@@ -133,9 +134,7 @@ def _read_file(path: Path) -> Settings:
             raise ConfigError("a secret does not belong here; name its file with secret_file")
         for key in (*_SECRET_KEYS, "data_dir", "tls_certificate", "tls_key"):
             if key in table:
-                if not isinstance(table[key], str):
-                    raise ConfigError(f"{key} must be a path in quotes")
-                table[key] = path.parent / Path(table[key]).expanduser()
+                table[key] = path.parent / as_path(key, table[key])
         return Settings(build(Config, table, elsewhere=_SECRET_KEYS), *map(table.get, _SECRET_KEYS))
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None

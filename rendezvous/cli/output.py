@@ -5,7 +5,10 @@ import contextlib
 import json
 import logging
 import os
+import queue
+import select
 import sys
+import threading
 from collections.abc import AsyncIterator, Iterable
 
 import trio
@@ -15,16 +18,47 @@ from ..tasks import Bell, open_background
 from ..text import printable
 
 _MAX_PENDING_BYTES = 1 << 18
-_LAST_WRITE_SECONDS = 0.3
+_MAX_NOTES = 1024
+_LAST_WRITE_SECONDS = 0.15
 
 
 class OutputClosedError(Exception):
     pass
 
 
+class _Notes:
+    """Writes stderr from a thread, so that a reader which has stalled never stalls the node."""
+
+    def __init__(self) -> None:
+        self._queue = queue.Queue[str | threading.Event](_MAX_NOTES)
+        self._thread: threading.Thread | None = None
+
+    def put(self, item: str | threading.Event) -> None:
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._write_forever, daemon=True)
+            self._thread.start()
+        with contextlib.suppress(queue.Full):
+            self._queue.put_nowait(item)
+
+    def _write_forever(self) -> None:
+        while True:
+            if isinstance(item := self._queue.get(), threading.Event):
+                item.set()
+            else:
+                with contextlib.suppress(OSError):
+                    _write_all(2, item, sys.stderr)
+
+
+_notes = _Notes()
+
+
 def note(text: str) -> None:
-    with contextlib.suppress(OSError):
-        print(printable(text), file=sys.stderr, flush=True)
+    _notes.put(printable(text) + "\n")
+
+
+def finish_notes(seconds: float) -> None:
+    _notes.put(written := threading.Event())
+    written.wait(seconds)
 
 
 class _NoteHandler(logging.Handler):
@@ -36,11 +70,18 @@ def start_logging() -> None:
     logging.getLogger("rendezvous").addHandler(_NoteHandler())
 
 
+def _write_all(descriptor: int, text: str, stream: object) -> None:
+    data = memoryview(text.encode(getattr(stream, "encoding", "utf-8"), "backslashreplace"))
+    while data:
+        try:
+            data = data[os.write(descriptor, data) :]
+        except BlockingIOError:  # Whoever shares the descriptor may have made it non-blocking.
+            select.select([], [descriptor], [])
+
+
 def write_out(text: str) -> None:
-    data = memoryview(text.encode(getattr(sys.stdout, "encoding", "utf-8"), "backslashreplace"))
     try:
-        while data:
-            data = data[os.write(1, data) :]
+        _write_all(1, text, sys.stdout)
     except OSError as error:
         raise OutputClosedError(
             f"cannot write to stdout ({error.strerror}); keep its reader open, or redirect it"

@@ -91,7 +91,10 @@ def _run(scenario: sim.Scenario, seed: int, profile: str) -> sim.Result:
 
 def _save(path: Path, text: str) -> None:
     try:
-        write_atomically(path, text.encode(), mode=0o644)
+        if path.is_symlink() or (path.exists() and not path.is_file()):
+            path.write_bytes(text.encode())  # A rename would replace the device or the link itself.
+        else:
+            write_atomically(path, text.encode(), mode=0o644)
     except OSError as error:
         raise RendezvousError(
             f"cannot write {path}: {error.strerror}; choose another file"

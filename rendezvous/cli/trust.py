@@ -46,7 +46,7 @@ Resources = Annotated[
 ]
 
 
-def _settings(data_dir: Path | None, config_file: Path | None) -> tuple[Path, Config]:
+def _settings(data_dir: str | None, config_file: Path | None) -> tuple[Path, Config]:
     config = load_settings(config_file, data_dir=data_dir).config
     if config.data_dir is None:
         raise ConfigError("no data directory given; pass --data-dir, or set RENDEZVOUS_DATA_DIR")
@@ -182,6 +182,8 @@ def add(
                 raise RendezvousError(f"that key is {other.name}'s; remove that entry first")
         if fingerprint in state.blocked.union(*map(fingerprints_of, state.successors)):
             raise RendezvousError("that key is blocked or retired; run `trust unblock` first")
+        if set(entry.fingerprints) - {fingerprint}:
+            note(f"{name} keeps its other keys too; see `rendezvous trust list`")
         return dataclasses.replace(
             entry,
             fingerprints=[*entry.fingerprints, fingerprint],

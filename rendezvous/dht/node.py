@@ -238,7 +238,7 @@ class Dht:
             self._tidy(trio.current_time())
             # Short pauses at first let servers that start together find each other.
             pause = _UPKEEP_SECONDS if self._rpc.read_only else min(2 * pause, _UPKEEP_SECONDS)
-            if not self._needs_routers:
+            if not self._needs_routers and len(self._table):
                 await self._lost.wait(trio.current_time() + pause)
 
     def _tidy(self, now: float) -> None:
@@ -316,7 +316,7 @@ class Dht:
         now = trio.current_time()
         self._table.heard_from(contact, now)
         self._needs_routers = False
-        self._heard.ring()
+        (self._heard if len(self._table) else self._lost).ring()  # Our one node changed its id.
         try:
             seen_as = Address.unpack(message.get(b"ip"))
         except ProtocolError:

@@ -113,16 +113,23 @@ class Plumtree(Generic[_Content]):
         for missing in self._missing.values():
             missing.announcers.pop(peer, None)
 
-    def broadcast(self, content: bytes, author: bytes, now: float) -> bool:
-        """False if the same content has just been seen, so that nobody would take it."""
+    def broadcast(self, content: bytes, author: bytes, now: float) -> bytes | None:
+        """Its id; None if the same content has just been seen, so that nobody would take it."""
         gossip = Gossip.of(content, 0)
         if gossip.id in self._seen:
-            return False
+            return None
         if not self.eager:  # An author may leave before anyone grafts.
             self.eager, self.lazy = self.lazy, self.eager
         self._mark_seen(gossip.id, now)
         self._spread(_Cached(gossip, now, self._is_shaper(author, now)), None)
-        return True
+        return gossip.id
+
+    def resend(self, id: bytes) -> list[bytes]:
+        """Push a cached message to every neighbour. Returns them; none if it has expired."""
+        peers = [*self.eager, *self.lazy] if id in self._cache else []
+        if peers:
+            self.sends.append((peers, self._cache[id].gossip))
+        return peers
 
     def broadcast_neighbors(self, content: bytes) -> None:
         self.sends.append(([*self.eager, *self.lazy], Gossip.of(content, None)))

@@ -42,7 +42,7 @@ class HybridClock:
         self._save = save
 
     def stamp(self) -> int:
-        """A stamp above every one that this clock has made or accepted."""
+        """A stamp above every one that this clock has made or followed."""
         self._last = max(self._last + 1, stamp_at(self._wall_clock()))
         if self._last > self._saved:
             self._saved = self._last + _LEASE
@@ -54,12 +54,14 @@ class HybridClock:
             self._save(self._last)
 
     def excess(self, stamp: int) -> float:
-        """Seconds until `stamp` stops being too far ahead; zero or less if it is acceptable."""
+        """Seconds by which `stamp` is ahead of the wall clock, beyond the tolerance."""
         return stamp_seconds(stamp) - self._wall_clock() - self._tolerance
 
-    def accept(self, stamp: int) -> bool:
-        """Move up to a peer's stamp, unless it is too far ahead of the wall clock."""
-        if self.excess(stamp) > 0:
-            return False
-        self._last = max(self._last, stamp)
-        return True
+    def accepts(self, stamp: int) -> bool:
+        """An author may be one tolerance ahead of us, and have followed another as far."""
+        return self.excess(stamp) <= self._tolerance
+
+    def follow(self, stamp: int) -> None:
+        """Move up to a peer's stamp, but never to where our own would be too far ahead."""
+        if stamp > self._last and self.excess(stamp) <= 0:
+            self._last = stamp

@@ -12,9 +12,17 @@ from .entries import PeerEntry, TrustState, TrustStore, fingerprints_of, hash_to
 from .key_files import KeyFiles
 from .settings import TrustConfig
 
+_Change = PeerEntry | tuple[bytes, bytes]
+
 _RETRY_SECONDS = 5.0
 
 _log = logging.getLogger(__name__)
+
+
+def _apply(state: TrustState, change: _Change) -> TrustState:
+    return (
+        state.with_pin(change) if isinstance(change, PeerEntry) else state.with_succession(*change)
+    )
 
 
 class Directory:
@@ -27,13 +35,14 @@ class Directory:
         self._config = config
         self._store = store
         self._files = files
-        self._unwritten: list[PeerEntry | tuple[bytes, bytes]] = []
-        """With no store, this is all the memory that there is."""
+        self._unwritten: list[_Change] = []
+        self._memory = TrustState()
+        """Stands in for the store where there is none."""
         self._queued = Bell()
         self._rebuild()
 
     def __len__(self) -> int:
-        return len(self._by_name) + len(self.successors)
+        return len(self._by_name)
 
     def entries(self) -> list[PeerEntry]:
         return [entry for entries in self._by_name.values() for entry in entries]
@@ -49,13 +58,22 @@ class Directory:
         """Several sources may each have an entry of one name."""
         return self._by_name.get(name, [])
 
+    def rotations_to(self, key: bytes) -> int:
+        earlier, count = {new: old for old, new in self.successors.items()}, 0
+        while key := earlier.pop(key, b""):
+            count += 1
+        return count
+
     def is_blocked(self, key: bytes) -> bool:
         return bool(self.blocked) and not self.blocked.isdisjoint(fingerprints_of(key))
 
-    def record(self, change: PeerEntry | tuple[bytes, bytes]) -> None:
+    def record(self, change: _Change) -> None:
         """Pin an entry, or retire a key in favour of another."""
-        self._unwritten.append(change)
-        self._queued.ring()
+        if self._store is None:
+            self._memory = _apply(self._memory, change)
+        else:
+            self._unwritten.append(change)
+            self._queued.ring()
         if isinstance(change, PeerEntry):
             self._index(change)
         else:
@@ -74,7 +92,7 @@ class Directory:
                     self.on_change()
 
     async def wait_written(self) -> None:
-        while self._unwritten and self._store is not None:
+        while self._unwritten:
             await self._queued.wait()
 
     async def _follow_store(self, store: TrustStore) -> NoReturn:
@@ -100,12 +118,9 @@ class Directory:
                 self._queued.ring()
 
     def _rebuild(self) -> None:
-        state = self._store.state() if self._store is not None else TrustState()
+        state = self._store.state() if self._store is not None else self._memory
         for change in self._unwritten:
-            if isinstance(change, PeerEntry):
-                state = state.with_pin(change)
-            else:
-                state = state.with_succession(*change)
+            state = _apply(state, change)
         self.blocked = state.blocked | set(self._config.blocked)
         self.successors = state.successors
         self._by_name: dict[str, list[PeerEntry]] = {}

@@ -20,16 +20,23 @@ class KeyFiles:
     def refresh(self) -> bool:
         """Whether the folder has changed."""
         try:
-            with os.scandir(self._folder) as listing:
-                names = sorted(file.name for file in listing if file.name.endswith(".pub"))
-        except OSError:
-            names = []
-        seen = [(name, self._stamp(name)) for name in names]
-        if seen == self._seen:
+            seen = [(name, self._stamp(name)) for name in self._names()]
+            if seen == self._seen:
+                return False
+            entries = tuple(filter(None, (self._read(self._folder / name) for name, _ in seen)))
+        except OSError as error:  # Out of descriptors, say. That must not empty the list.
+            if self._seen is not None:
+                _log.warning("cannot read %s: %s", self._folder, error.strerror)
+            self._seen = None
             return False
-        self._seen = seen
-        self.entries = tuple(filter(None, (self._read(self._folder / name) for name in names)))
+        self._seen, self.entries = seen, entries
         return True
+
+    def _names(self) -> list[str]:
+        try:
+            return sorted(name for name in os.listdir(self._folder) if name.endswith(".pub"))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
 
     def _stamp(self, name: str) -> object:
         try:
@@ -45,7 +52,7 @@ class KeyFiles:
         try:
             with path.open("rb") as file:
                 key = file.read(KEY_BYTES + 1)
-        except OSError:
+        except (FileNotFoundError, IsADirectoryError, PermissionError):
             key = b""
         if not is_public_key(key):
             # The name stays taken, so that a damaged pin does not open it to the first comer.

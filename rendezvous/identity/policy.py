@@ -23,7 +23,8 @@ from .settings import Applicant, TrustConfig
 from .succession import Succession
 
 MAX_LEARNED = 10_000
-"""Pins and retired keys together. Members could otherwise grow the store without end."""
+"""Of pins, and of retired keys. Members could otherwise grow the store without end."""
+MAX_ROTATIONS = 64
 MAX_PASSED_ON = 64
 
 _WARNING_SECONDS = 60.0
@@ -69,25 +70,44 @@ class Policy:
         is_known = is_free or self.directory.entry_for(key) is not None
         return is_known and self._admit is None and self.delivers(key)
 
-    def learn(self, successions: Sequence[Succession]) -> tuple[Succession, ...]:
-        """Move the pins that these concern. Returns those that were new to us."""
-        directory, news = self.directory, []
+    def follow(self, successions: Sequence[Succession]) -> tuple[Succession, ...]:
+        """Move the pins that these concern. Returns those that did, to be passed on."""
+        directory, followed = self.directory, []
         for succession in successions:
             old, new = succession.old, succession.new
-            is_listed = directory.entry_for(old) is not None
-            # The first word of a key is final, and a blocked key has none.
-            if old in directory.successors or directory.is_blocked(old):
+            if directory.entry_for(old) is None or not self._stands(succession):
                 continue
-            if (old in self.successions and not is_listed) or not succession.is_authentic():
+            if old in directory.successors or new in directory.successors:
                 continue
-            if is_listed and new not in directory.successors and len(directory) < MAX_LEARNED:
-                directory.record((old, new))
-            if old not in self.successions:
-                self.successions[old] = succession
+            if (
+                directory.rotations_to(old) >= MAX_ROTATIONS
+                or len(directory.successors) >= MAX_LEARNED
+            ):
+                self._warn(old, f"not following {old.hex()[:8]} to a new key: too many rotations")
+                continue
+            directory.record((old, new))
+            followed.append(succession)
+            self.successions[old] = succession
+            if len(self.successions) > MAX_PASSED_ON:
+                del self.successions[next(iter(self.successions))]
+        return tuple(followed)
+
+    def learn(self, successions: Sequence[Succession]) -> tuple[Succession, ...]:
+        """The same for a member's word, of which we also keep what may concern others."""
+        news = list(self.follow(successions))
+        for succession in successions:
+            # Nothing is pushed out for these. It would be news again, and circle for ever.
+            has_room = len(self.successions) < MAX_PASSED_ON
+            if has_room and succession.old not in self.successions and self._stands(succession):
+                self.successions[succession.old] = succession
                 news.append(succession)
-                if len(self.successions) > MAX_PASSED_ON:
-                    del self.successions[next(iter(self.successions))]
         return tuple(news)
+
+    def _stands(self, succession: Succession) -> bool:
+        """The first word of a key is final, and a blocked key has none."""
+        old, directory = succession.old, self.directory
+        is_first = directory.successors.get(old, succession.new) == succession.new
+        return is_first and not directory.is_blocked(old) and succession.is_authentic()
 
     def admit(self, key: bytes, claims: Claims, topic: bytes) -> PeerEntry | None:
         """The peer's entry, if it has one. UntrustedError if it may not enter."""

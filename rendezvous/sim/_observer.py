@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import trio
 
 from ..actors import Merged
+from ..errors import LaggedError
 from ..events import Event, JoinFailed, NeighborDown, NeighborUp, Status
 from ._member import Member
 from ._result import Metrics, percentile
@@ -185,7 +186,11 @@ class Observer:
         while member.topic and member.messages_read < member.topic._overlay.inbox.received:
             assert member.messages is not None
             member.messages_read += 1
-            message = await anext(member.messages)
+            try:
+                message = await anext(member.messages)
+            except LaggedError as error:  # They count as not delivered, as they would for a user.
+                member.messages_read += error.count - 1
+                continue
             record = sent[int.from_bytes(message.payload[:NUMBER_BYTES])]
             self._totals["repeats" if record.readers & bit else "deliveries"] += 1
             record.readers |= bit

@@ -140,14 +140,13 @@ class _Play:
         self._nursery.start_soon(member.run, self._profile, observer.opened, observer.observe)
 
     async def _end(self, member: Member, how: str) -> None:
-        await self._observer.closing(member, how)
         member.is_gone = True
+        await self._observer.closing(member, how)
         if how == "crash":
             member.host.power_off()
         member.scope.cancel()
 
     async def _restart(self, member: Member, down_for: float) -> None:
-        await self._end(member, "crash")
         await trio.sleep(down_for)
         await member.stopped.wait()
         member.host.move(member.host.interface.ip)
@@ -155,7 +154,8 @@ class _Play:
         self._launch(member)
 
     def _running(self, group: str | None) -> list[Member]:
-        return [m for m in self._observer.running() if group in (None, m.group.name)]
+        running = (member for member in self._observer.running() if not member.is_gone)
+        return [member for member in running if group in (None, member.group.name)]
 
     async def _perform_all(self) -> None:
         for action in sorted(self._scenario.actions, key=lambda action: action.at):
@@ -164,13 +164,15 @@ class _Play:
             if isinstance(action, actions.OnNodes):
                 members = self._running(action.group)
                 for member in self._random.sample(members, min(action.count, len(members))):
-                    await self._perform_on(member, action)
+                    if not member.is_gone:
+                        await self._perform_on(member, action)
             else:
                 self._perform(action)
 
     async def _perform_on(self, member: Member, action: actions.OnNodes) -> None:
         match action:
             case actions.Restart():
+                await self._end(member, "crash")
                 self._nursery.start_soon(self._restart, member, action.down_for)
             case actions.NewAddress():
                 member.host.move(self._world.new_ip())
@@ -203,11 +205,14 @@ class _Play:
                 self._nursery.start_soon(self._squat)
 
     async def _churn(self, action: actions.Churn) -> None:
-        while members := self._running(action.group):
+        while trio.current_time() < action.until:
+            if not (members := self._running(action.group)):
+                await trio.sleep(_STEP_SECONDS)
+                continue
             await trio.sleep(self._random.expovariate(len(members) * action.share_per_minute / 60))
             if trio.current_time() >= action.until:
                 return
-            if (member := self._random.choice(members)).topic is not None:
+            if not (member := self._random.choice(members)).is_gone:
                 await self._end(member, self._random.choice(("leave", "crash")))
                 self._add(member.group)
 
@@ -218,7 +223,7 @@ class _Play:
             if joined := [m for m in self._running(action.group) if m.first_peer_at is not None]:
                 author = self._random.choice(joined)
                 assert author.topic is not None
-                if len(author.topic._overlay.outbox) < author.config.queues.outbox_messages:
+                if author.topic._overlay.outbox.has_room(action.size):
                     number = self._observer.next_message(author).to_bytes(NUMBER_BYTES)
                     await author.topic.broadcast(number.ljust(action.size, b"."))
 

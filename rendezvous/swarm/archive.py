@@ -162,7 +162,9 @@ class Archive:
         try:
             for batch in batches:
                 latest = max(message.stamp for message in batch.messages)
-                if batch.scope is not Scope.NEIGHBORS and self._clock.accept(latest):
+                if batch.scope is not Scope.NEIGHBORS and self._clock.accepts(latest):
+                    if self._inbox.trusts(batch.author):
+                        self._clock.follow(latest)
                     count = self.log.count
                     new = self._store(batch, live=False)
                     self.caught_up += max(self.log.count - count, len(new))

@@ -1,6 +1,6 @@
 """The seam between a topic's overlay and whatever takes its gossip to peers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -25,7 +25,7 @@ class Outlet(Protocol):
 
     async def wait_room(self) -> None: ...
 
-    async def confirm(self) -> bool: ...
+    async def confirm(self, on_read: Callable[[], None]) -> bool: ...
 
 
 @dataclass(frozen=True, slots=True)

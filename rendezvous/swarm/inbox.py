@@ -12,13 +12,14 @@ from ..clock import WallClock
 from ..errors import LaggedError, ProtocolError
 from ..events import Event, Lagged, Message
 from ..gossip.messages import Gossip
-from ..history import HybridClock
+from ..history import HybridClock, stamp_seconds
 from ..history.batch import Batch, Scope
 from .envelope import open_envelope
 from .feed import Feed
 from .settings import QueueConfig
 
 _TRANSIT_SECONDS = 60.0
+_ROUNDING_SECONDS = 0.002
 _RECENT = 5
 _MAX_CHANGES = 256
 _WARNING_SECONDS = 60.0
@@ -73,14 +74,20 @@ class Inbox:
             age = self._wall_clock() - envelope.sent_ms / 1000
             if not -self._tolerance <= age <= self._tolerance + _TRANSIT_SECONDS:
                 raise ProtocolError(f"its time is {abs(age):.0f} s from ours; check both clocks")
-            if not self._clock.accept(max([message.stamp for message in envelope.messages])):
-                raise ProtocolError("its stamp is too far ahead; check both clocks")
+            latest = max([message.stamp for message in envelope.messages])
+            if (
+                stamp_seconds(latest)
+                > envelope.sent_ms / 1000 + self._tolerance + _ROUNDING_SECONDS
+            ):
+                raise ProtocolError("its stamp is too far ahead of its author's clock")
         except ProtocolError as error:
             self.rejected += 1
             if (now := trio.current_time()) >= self._warn_at:
                 self._warn_at = now + _WARNING_SECONDS
                 _log.warning("refused a message passed on by %s: %s", sender.hex()[:8], error)
             return None
+        if self.trusts(envelope.author):
+            self._clock.follow(latest)
         return envelope
 
     def deliver(self, batch: Batch, messages: Sequence[Message]) -> None:

@@ -52,6 +52,13 @@ class Outbox:
     def __len__(self) -> int:
         return len(self._queue)
 
+    def has_room(self, size: int) -> bool:
+        config = self._config
+        fits = (
+            len(self._queue) < config.outbox_messages and self._bytes + size <= config.outbox_bytes
+        )
+        return fits or not self._queue
+
     async def put(self, payload: bytes, scope: Scope) -> Message:
         """Queue a payload. If this is cancelled or raises, the payload was not queued."""
         if not isinstance(payload, bytes | bytearray | memoryview):
@@ -62,14 +69,7 @@ class Outbox:
                 f"the payload is {len(payload):,} bytes and the limit is {limit:,}; split it"
             )
         await trio.lowlevel.checkpoint_if_cancelled()
-        while (
-            not self._closed
-            and self._queue
-            and (
-                len(self._queue) >= self._config.outbox_messages
-                or self._bytes + len(payload) > self._config.outbox_bytes
-            )
-        ):
+        while not self._closed and not self.has_room(len(payload)):
             await self._drained.wait()
         self.check_open()
         stamp = self._clock.stamp()

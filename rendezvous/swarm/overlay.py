@@ -6,6 +6,7 @@ machines ask for.
 """
 
 import enum
+import functools
 import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from random import Random
@@ -27,10 +28,12 @@ from .archive import Archive, decline
 from .carrier import Carrier, CarrierHandler, Outlet
 from .inbox import Inbox
 from .outbox import Outbox
+from .receipts import Receipts
 from .redial import Redials
 
 _MAX_JOINS = 64
 _PAUSE_SECONDS = 0.5
+_CONFIRM_SECONDS = 60.0
 
 _log = logging.getLogger(__name__)
 
@@ -71,6 +74,7 @@ class Overlay:
         self._dialling: set[Peer] = set()
         self._joining: set[bytes] = set()
         self._confirmed = 0
+        self._receipts = Receipts(config.cache_retention)
         self._closed = False
         self._joined = Bell()
         self._alarm = Alarm(self._tick, self.views.deadline)
@@ -111,16 +115,32 @@ class Overlay:
     async def flush(self) -> bool:
         """Wait until the queue is sent. True if a neighbour then confirms that it read it all."""
         await self.outbox.wait_taken()
-        sent = self.outbox.sent
+        sent, unread = self.outbox.sent, self._receipts.outstanding(trio.current_time())
+        for is_retry in (False, True):
+            if is_retry and unread:
+                unread = {id: self.tree.resend(id) for id in unread}
+                self._act_on_tree()
+            if unread or (not is_retry and self._confirmed < sent):
+                if readers := await self._ping_neighbors():
+                    self._confirmed = max(self._confirmed, sent)
+                for id in [id for id in unread if not readers.isdisjoint(unread[id])]:
+                    del unread[id]
+                    self._receipts.read(id)
+        return self._confirmed >= sent and not unread
 
-        async def confirm(link: Outlet) -> None:
-            if await link.confirm():
-                self._confirmed = max(self._confirmed, sent)
+    async def _ping_neighbors(self) -> set[bytes]:
+        """Those that have read all that we sent them, and did so as our neighbours."""
+        readers = set()
 
-        async with trio.open_nursery() as nursery:
-            for link in self.neighbor_links():
-                nursery.start_soon(confirm, link)
-        return self._confirmed >= sent
+        def on_read(peer: bytes) -> None:
+            if peer in self.views.active:
+                readers.add(peer)
+
+        with trio.move_on_after(_CONFIRM_SECONDS):
+            async with trio.open_nursery() as nursery:
+                for link in self.neighbor_links():
+                    nursery.start_soon(link.confirm, functools.partial(on_read, link.peer))
+        return readers
 
     def neighbor_links(self) -> list[Outlet]:
         members = self.carrier.members
@@ -164,7 +184,7 @@ class Overlay:
 
     def lost(self, peer: bytes, error: LinkError) -> None:
         now = trio.current_time()
-        if peer in self.views.active:
+        if peer in self.views.active and not (isinstance(error, RefusedError) and error.by_us):
             self._redials.add(self.carrier.to_peer(PeerInfo(peer, self.views.active[peer])), now)
         self._end_join(peer, error)
         self.views.lost(peer, str(error), now)
@@ -266,10 +286,11 @@ class Overlay:
             self.archive.keep(batch)
         if batch.scope is Scope.NEIGHBORS:
             self.tree.broadcast_neighbors(content)
-        elif not self.tree.broadcast(content, batch.author, trio.current_time()):
+        elif not (id := self.tree.broadcast(content, batch.author, trio.current_time())):
             _log.warning("not sent: an interop swarm drops a payload that it saw in the last 90 s")
-        elif batch.scope is Scope.SWARM:
-            self.inbox.note_seen(batch.messages)
+        else:
+            self._receipts.sent(id, tuple(self.tree.eager), trio.current_time())
+            self.inbox.note_seen(batch.messages if batch.scope is Scope.SWARM else ())
         self._act()
 
     def _refresh_me(self) -> None:

@@ -91,7 +91,8 @@ class Sessions:
         elif frame[0] == Frame.SYNC:
             self.handler.receive_sync(peer, frame[HEADER_BYTES:])
         elif frame[0] == Frame.SUCCESSIONS:
-            self._learn(unpack_successions(frame[HEADER_BYTES:], MAX_PASSED_ON), peer)
+            heard = unpack_successions(frame[HEADER_BYTES:], MAX_PASSED_ON)
+            self._pass_on(self.gate.policy.learn(heard), peer)
 
     def reach(self, peer: PeerInfo, message: MembershipMessage) -> None:
         if peer.id in self.members:
@@ -110,16 +111,23 @@ class Sessions:
     def needs(self, peer: bytes) -> bool:
         return peer in self._openings or (peer in self.members and self.handler.needs(peer))
 
+    def expects_answer(self, link: Link) -> bool:
+        opening = self._openings.get(link.peer)
+        return link.peer in self.members or (opening is not None and opening.link is link)
+
     def admit(self, link: Link, ticket: Ticket, *, answer: bool) -> None:
         """For a ticket that is for us. UntrustedError if its bearer may not enter even so."""
-        self._learn(ticket.claims.successions, link.peer)
+        chain, policy = ticket.claims.successions, self.gate.policy
+        if chain and chain[-1].new == link.peer:
+            self._pass_on(policy.follow(chain), link.peer)
         self._passes[link.peer] = self.gate.admit(link, ticket)
+        self._pass_on(policy.learn(chain), link.peer)
         if answer:
             link.send(self._ticket_frame(Frame.ACCEPT, link))
         link.allow_large_frames()
         if link.peer not in self.members:
             self.members[link.peer] = Member(link, trio.current_time() - ticket.age_ms / 1000)
-            self._send_successions([link.peer], tuple(self.gate.policy.successions.values()))
+            self._send_successions([link.peer], tuple(policy.successions.values()))
         if (opening := self._openings.pop(link.peer, None)) is not None:
             for frame in opening.frames[opening.sent if opening.link is link else 0 :]:
                 link.send(frame)
@@ -196,8 +204,7 @@ class Sessions:
     def _ticket_frame(self, kind: Frame, link: Link) -> bytes:
         return kind.header(self.channel) + self.gate.ticket_for(link).encode()
 
-    def _learn(self, successions: tuple[Succession, ...], sender: bytes) -> None:
-        news = self.gate.policy.learn(successions)
+    def _pass_on(self, news: tuple[Succession, ...], sender: bytes) -> None:
         self._send_successions([peer for peer in self.members if peer != sender], news)
 
     def _send_successions(self, peers: list[bytes], successions: tuple[Succession, ...]) -> None:

@@ -86,6 +86,8 @@ class Switchboard:
             if frame[0] == Frame.ADMIT:
                 link.send(bytes([Frame.REFUSE]) + channel)
             return
+        if frame[0] == Frame.ACCEPT and not sessions.expects_answer(link):
+            return  # It answers a topic that we have since closed and opened again.
         routes = self._routes.setdefault(link, {})
         self._fed.setdefault(link, {})
         if (routes.get(channel) is sessions) != (link.peer in sessions.members) or (
@@ -100,6 +102,7 @@ class Switchboard:
 
     def _refuse(self, sessions: Sessions, link: Link, channel: bytes, error: RefusedError) -> None:
         link.send(bytes([Frame.REFUSE]) + channel + b"\1" * isinstance(error, UntrustedError))
+        error.by_us = True
         self._end(sessions, link, error)
         if not self.needs(link):
             link.idle_beats = IDLE_BEATS

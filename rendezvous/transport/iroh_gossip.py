@@ -6,6 +6,7 @@ that loses the one it sends on drops us from every topic. It never closes an unu
 we close all of a peer's together, once no topic needs it.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Protocol
 
@@ -49,6 +50,7 @@ class TopicStream(FrameWriter):
         self._remote = remote
         self._topic = topic
         self._stream: Any = None
+        self._connection: Connection = None
         self._asked = self._confirmed = 0
 
     def send(self, frame: bytes) -> None:
@@ -68,26 +70,27 @@ class TopicStream(FrameWriter):
         while self.congested:
             await self.wait_progress(self.backlog_since + STALLED_SECONDS)
 
-    async def confirm(self) -> bool:
+    async def confirm(self, on_read: Callable[[], None] = lambda: None) -> bool:
         """The protocol has no reply, but QUIC says when a finished stream has all arrived."""
         self._asked = number = self._asked + 1
         self._queued.ring()
         while self._confirmed < number and self._remote.is_open:
             await self._progress.wait()
+        if self._confirmed >= number:
+            on_read()
         return self._confirmed >= number
 
     async def run(self) -> None:
         try:
-            with link_errors():
-                while True:
-                    asked = self._asked
-                    await self._flush()
-                    if asked > self._confirmed:
-                        await self._finish()
-                        self._confirmed = asked
-                        self._progress.ring()
-                    elif self._asked == asked:
-                        await self._queued.wait()
+            while True:
+                asked = self._asked
+                await self._flush()
+                if asked > self._confirmed:
+                    await self._finish()
+                    self._confirmed = asked
+                    self._progress.ring()
+                elif self._asked == asked:
+                    await self._queued.wait()
         except LinkError as error:
             self._remote.close(str(error))
         finally:
@@ -96,14 +99,25 @@ class TopicStream(FrameWriter):
     async def _finish(self) -> None:
         if self._stream is not None:
             stream, self._stream = self._stream, None
-            await stream.finish()
-            await stream.stopped()
+            with link_errors():
+                await stream.finish()
+                await stream.stopped()
 
     async def _write(self, data: bytes) -> None:
-        if self._stream is None:
-            self._stream = await self._remote.connections[-1].open_uni()
-            data = len(self._topic).to_bytes(4) + self._topic + data
-        await self._stream.write_all(data)
+        """On the newest connection: a peer that has restarted will never read an older one."""
+        while True:
+            connection = self._remote.connections[-1]
+            try:
+                with link_errors():
+                    header = b""
+                    if self._stream is None or self._connection is not connection:
+                        self._stream, self._connection = await connection.open_uni(), connection
+                        header = len(self._topic).to_bytes(4) + self._topic
+                    await self._stream.write_all(header + data)
+                return
+            except LinkError:
+                if connection is self._remote.connections[-1]:
+                    raise
 
 
 class Remote:

@@ -25,6 +25,7 @@ _FIRST_USER_TYPE = 0x10
 
 CONGESTED_BYTES = 1 << 20
 STALLED_SECONDS = 2.0
+_STRANGER_BACKLOG_BYTES = 1 << 18
 _GOODBYE_SECONDS = 0.5
 
 
@@ -48,22 +49,25 @@ class Link:
         self._config = config
         self._on_frame = on_frame
         self._on_close = on_close
+        self._max_backlog_bytes = _STRANGER_BACKLOG_BYTES
         self._scope = trio.CancelScope()
         self._sent_since_beat = False
         self._silent_beats = 0
         self._received_at_beat = wire.received_bytes
-        self._pings = self._pongs = 0
+        self._pings = 0
+        self._unanswered: dict[int, Callable[[], None]] = {}
         self._ponged = Bell()
 
     def allow_large_frames(self) -> None:
         self._wire.max_frame_bytes = MAX_FRAME_BYTES
+        self._max_backlog_bytes = self._config.max_backlog_bytes
 
     def send(self, frame: bytes) -> None:
         """Queue a frame. It never calls back: a backlog over the limit ends the link later."""
         if self.close_reason is None and not self._scope.cancel_called:
             self._sent_since_beat = True
             self._wire.send(frame)
-            if self._wire.backlog_bytes > self._config.max_backlog_bytes:
+            if self._wire.backlog_bytes > self._max_backlog_bytes:
                 self._scope.cancel()
 
     @property
@@ -79,14 +83,20 @@ class Link:
         while self.congested:
             await self._wire.wait_progress(self._wire.backlog_since + STALLED_SECONDS)
 
-    async def confirm(self) -> bool:
-        """Wait until the peer has read all that was sent so far. False if the link ends first."""
-        self._pings += 1
-        number = self._pings
+    async def confirm(self, on_read: Callable[[], None] = lambda: None) -> bool:
+        """Wait until the peer has read all that was sent so far. False if the link ends first.
+
+        `on_read` is called at the peer's answer, before any frame behind that is handled.
+        """
+        self._pings = number = self._pings + 1
+        self._unanswered[number] = on_read
         self.send(_PING + number.to_bytes(8))
-        while self._pongs < number and self.close_reason is None:
-            await self._ponged.wait()
-        return self._pongs >= number
+        try:
+            while number in self._unanswered and self.close_reason is None:
+                await self._ponged.wait()
+            return number not in self._unanswered
+        finally:
+            self._unanswered.pop(number, None)
 
     def close(self, reason: str, *, goodbye: bool = False) -> None:
         """With a goodbye, the peer first reads what is queued and then hangs up."""
@@ -141,8 +151,9 @@ class Link:
         elif frame[:1] == _PING:
             self.send(_PONG + frame[1:9])
         elif frame[:1] == _PONG:
-            self._pongs = min(int.from_bytes(frame[1:9]), self._pings)
-            self._ponged.ring()
+            if on_read := self._unanswered.pop(int.from_bytes(frame[1:9]), None):
+                on_read()
+                self._ponged.ring()
         elif frame[:1] == _GOODBYE:
             self._scope.cancel()
             self.close("it closed the link")

@@ -75,6 +75,8 @@ class TlsTransport:
                 return TlsWire(socket.socket(fileno=sock.detach()), address, self._client_context)
         except OSError as error:
             raise link_error(error) from error
+        except UnicodeError:
+            raise LinkError("that is not a host name") from None
 
     async def accept(self) -> TlsWire:
         while True:

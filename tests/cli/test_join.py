@@ -1,10 +1,12 @@
+import os
 import signal
+import subprocess
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.support.commands import Process, private, run
+from tests.support.commands import COMMAND, Process, environment, private, run
 from tests.support.lab import OTHER_SECRET
 
 
@@ -100,3 +102,22 @@ def test_the_demo_meets_talks_splits_and_heals():
     steps = list(dict.fromkeys(line["step"] for line in demo.lines))
     assert steps == ["start", "meet", "talk", "split", "heal"]
     assert demo.lines[-1]["text"].endswith("heard by alpha, bravo, charlie, delta, echo")
+
+
+def test_full_and_non_blocking_pipes_neither_end_the_node_nor_outlast_a_signal(router):
+    (_unread, full), (empty, _unwritten) = pipes = os.pipe(), os.pipe()
+    for descriptor in (full, empty):
+        os.set_blocking(descriptor, False)
+    with suppress(BlockingIOError):
+        while True:
+            os.write(full, bytes(4096))
+    command = [*COMMAND, "join", "stalled", *private(router)]
+    stalled = subprocess.Popen(command, stdin=empty, stdout=full, stderr=full, env=environment())
+    try:
+        assert run("join", "stalled", *private(router), input=b"read by the node\n").returncode == 0
+        stalled.terminate()
+        assert stalled.wait(10) == 0
+    finally:
+        stalled.kill()
+        for descriptor in (*pipes[0], *pipes[1]):
+            os.close(descriptor)

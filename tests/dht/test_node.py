@@ -188,3 +188,11 @@ async def test_our_own_servers_on_real_sockets(size, host):
             assert await writer.put(ITEM) == min(size, 8)
         async with open_dht(local.config(dht_routers=local.routers[-1:])) as reader:
             assert await values(reader) == [b"value"]
+
+
+async def test_a_lone_router_that_comes_back_with_a_new_id_is_used_at_once(lab):
+    router = Scripted(lab, lambda query: ITEM.fields(), b"1" * 20)
+    async with client(lab, dht_routers=[str(router.contact.address)]) as dht:
+        await trio.sleep(5)
+        router.contact = router.contact._replace(id=b"2" * 20)
+        assert [await values(dht) for _ in range(2)] == [[b"value"]] * 2

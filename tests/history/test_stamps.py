@@ -20,9 +20,10 @@ def test_a_stamp_is_milliseconds_then_a_counter():
 
 def test_a_peers_stamp_moves_the_clock_unless_it_is_too_far_ahead():
     clock = HybridClock(lambda: 1000, 120)
-    assert not clock.accept(1_121_000 << 16)
+    assert (clock.accepts(1_121_000 << 16), clock.accepts(1_241_000 << 16)) == (True, False)
+    clock.follow(1_121_000 << 16)
     assert clock.stamp() == 1_000_000 << 16
-    assert clock.accept(1_090_000 << 16)
+    clock.follow(1_090_000 << 16)
     assert clock.stamp() == (1_090_000 << 16) + 1
 
 

@@ -243,3 +243,20 @@ def test_a_kill_at_each_step_leaves_the_old_state_or_the_new_one_whole(tmp_path,
     outcomes = list(kill_at_each_step(prepare, act, is_new))
     assert outcomes == sorted(outcomes) and (outcomes[0], outcomes[-1]) == (False, True)
     assert len(outcomes) > 5
+
+
+async def test_more_successions_than_are_kept_do_not_circle_for_ever(lab):
+    members = await lab.add_swarm(3)
+    await trio.sleep(10)
+    keys = [KeyPair(bytes([number]) * 32) for number in range(70)]
+    sessions, link = (
+        members[0].topic._overlay.carrier,
+        members[1].topic._overlay.neighbor_links()[0],
+    )
+    for old, new in itertools.pairwise(keys):
+        sessions._pass_on((Succession.sign(old, new),), b"")
+    await trio.sleep(10)
+    received = link._wire.received_bytes
+    await trio.sleep(5)
+    assert link._wire.received_bytes - received < 1000
+    assert len(members[1].node._policy.successions) == 64

@@ -11,6 +11,7 @@ import rendezvous
 from rendezvous import JoinFailed, NeighborUp, PeerEntry, TrustConfig, TrustState
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.entries import hash_fingerprint
+from rendezvous.identity.key_files import KeyFiles
 from rendezvous.identity.keystore import open_keys
 from tests.support.lab import LOOPBACK, start_member, until
 
@@ -202,3 +203,15 @@ async def test_a_damaged_or_newer_store_stops_the_start_and_is_left_alone(tmp_pa
         async with rendezvous.open_node(config(tmp_path)):
             pass
     assert (tmp_path / "trust.db").read_bytes() == before
+
+
+def test_a_passing_read_error_does_not_empty_the_key_files(tmp_path, monkeypatch):
+    (folder := tmp_path / "keys/trusted").mkdir(parents=True)
+    (folder / "bob.pub").write_bytes(key := key_in(tmp_path))
+    files = KeyFiles(tmp_path)
+
+    def out_of_descriptors(path):
+        raise OSError(24, "Too many open files")
+
+    monkeypatch.setattr("os.listdir", out_of_descriptors)
+    assert (files.refresh(), files.entries) == (False, (entry("bob", key),))

@@ -151,3 +151,13 @@ def test_each_kind_relays_for_the_other(internet, middle_is_rust):
         end.type((text := f"{number}".ljust(4057, ".")) + "\n")
         ends[1 - number].expect("message", text=text)
     assert all(end.neighbors() == {middle.id} for end in ends)
+
+
+def test_a_member_that_is_killed_and_comes_back_under_its_key_is_heard_at_once(internet, tmp_path):
+    stayer, host = python(internet, internet.public_host(20)), internet.public_host(10)
+    for life in ("first", "second"):
+        member = python(internet, host, "--data-dir", tmp_path / "state")
+        member.type(f"{life} life\n")
+        stayer.wait_until(lambda life=life: stayer.events("message", text=f"{life} life"), 20)
+        member.popen.kill()
+        member.popen.wait()

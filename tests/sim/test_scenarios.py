@@ -142,3 +142,14 @@ def test_every_shipped_scenario_loads_and_expects_something():
 )
 def test_shipped_scenarios_meet_their_expectations(name, seed):
     assert sim.run(name, seed=seed).failures == ()
+
+
+def test_events_that_start_at_once_or_coincide_all_take_effect():
+    events = [
+        'action = "churn"\nshare_per_minute = 6',
+        *['at = 50\naction = "restart"'] * 2,
+        'at = 50\naction = "crash"',
+    ]
+    text = '[[group]]\nname = "one"\n' + "".join(f"[[event]]\n{event}\n" for event in events)
+    kinds = [event[2] for event in sim.run(sim.parse_scenario(text), seed=1).trace]
+    assert kinds.count("start") == 1 + kinds.count("crash") + kinds.count("leave") > 3

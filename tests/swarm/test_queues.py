@@ -91,3 +91,29 @@ async def test_after_the_clock_steps_back_messages_wait_rather_than_be_refused(l
     with trio.fail_after(100):
         assert (await anext(reader.topic.messages())).payload == b"patient"
     assert "clock stepped back" in caplog.text
+
+
+async def test_flush_does_not_take_a_lazy_neighbours_word_for_what_it_was_never_sent(lab):
+    writer, eager = await pair(lab)
+    lazy = await lab.add(dht_routers=[], peers=[writer.contact])
+    await until(lambda: len(lazy.topic.neighbors) == 2)
+    writer.topic._overlay.tree._make_lazy(lazy.id)
+    eager.host.power_off()
+    writer.topic._overlay.tree._announce = lambda peer, entries: None  # Gone before its IHave.
+    await send(writer, [1])
+    await writer.kill()
+    await until(lambda: lazy.payloads == [b"1"])
+
+
+async def test_a_fast_clock_does_not_make_an_honest_members_messages_too_new_for_a_third(lab):
+    middle = await lab.add(dht_routers=[])
+    fast, slow = [
+        await lab.add(
+            dht_routers=[], peers=[middle.contact], host=lab.world.add_host(clock_offset=offset)
+        )
+        for offset in (90, -40)
+    ]
+    await fast.topic.broadcast(b"pulls the clock ahead")
+    await until(lambda: middle.payloads and slow.topic.neighbors)
+    await middle.topic.broadcast(b"honest")
+    await until(lambda: b"honest" in slow.payloads)
