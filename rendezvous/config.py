@@ -105,3 +105,17 @@ class Config(Section):
             raise ConfigError("interop messages are unsigned, so they have no history; pick one")
         if self.interop and self.hidden:
             raise ConfigError("interop uses slot 0 alone, which hidden leaves out; pick one")
+
+
+NODE_SETTINGS = (
+    *("listen", "advertise", "dht_routers", "data_dir", "name", "tls_certificate", "tls_key"),
+    *("trust", "iroh", "relay", "clock_tolerance", "dht", "links"),
+)
+
+
+def check_topic_config(topic: Config, node: Config) -> None:
+    """Refuse what would be ignored. A topic that asks for strict trust must not go without."""
+    default = Config()
+    for name in NODE_SETTINGS:
+        if getattr(topic, name) not in (getattr(node, name), getattr(default, name)):
+            raise ConfigError(f"{name} is a setting of the whole node; give it to open_node")

@@ -16,7 +16,7 @@ from pathlib import Path
 import trio
 
 from .actors import Merged, Swarm
-from .config import Config
+from .config import Config, check_topic_config
 from .dht import Dht
 from .discovery import make_dht, make_store, run_actors
 from .environment import Environment
@@ -135,6 +135,7 @@ class Node:
     ) -> AbstractAsyncContextManager[Topic]:
         """Join a topic. `config` replaces the node's for the settings that are of a topic."""
         config = _checked(config or self._config)
+        check_topic_config(config, self._config)
         keys = TopicKeys(name, secret, config.secret_rotation)
         return self._open_topic(_secrets(keys, previous_secret, config), config)
 

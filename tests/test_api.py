@@ -114,3 +114,11 @@ async def test_a_host_name_that_cannot_be_encoded_is_one_failed_join(nursery):
     await member.topic.join_peers([f"{'ab' * 32}@\u00e9_x:1"])
     await until(lambda: member.seen(rendezvous.JoinFailed))
     assert "not a host name" in member.seen(rendezvous.JoinFailed)[0].reason
+
+
+async def test_a_topic_cannot_ask_for_what_only_its_node_can_give():
+    async with rendezvous.open_node(LOOPBACK) as node:
+        with pytest.raises(ConfigError, match="whole node"):
+            node.open_topic(
+                "a", secret=SECRET, config=Config(trust=rendezvous.TrustConfig(mode="strict"))
+            )

@@ -11,6 +11,7 @@ from ..config import Config
 from ..discovery import run_actors
 from ..environment import Environment
 from ..events import Event, Message, Status
+from ..history import HistoryConfig
 from ..node import start_node
 from ..records import RecordStore
 from ..records._keys import TopicKeys
@@ -47,9 +48,8 @@ class Member:
     ) -> None:
         config = self.config
         if profile == "reference":
-            config = dataclasses.replace(
-                config, links=dataclasses.replace(config.links, redial_for=0)
-            )
+            links = dataclasses.replace(config.links, redial_for=0)
+            config = dataclasses.replace(config, links=links, history=HistoryConfig())
 
         async def discover(
             swarm: Swarm,
