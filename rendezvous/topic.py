@@ -83,7 +83,7 @@ class Topic:
     @property
     def id(self) -> Id:
         """This node's key: the `author` that others see on our messages."""
-        return Id(self._overlay.local_peer().id)
+        return Id(self._overlay.views.me.id)
 
     @property
     def addrs(self) -> tuple[Address, ...]:

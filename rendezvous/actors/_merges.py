@@ -11,6 +11,7 @@ import trio
 
 from ..peers import Peer
 from ..records import Record
+from ..tables import drop_oldest
 from ..tasks import Bell
 from ._channels import Actor, Channels, Merged
 from ._settings import BubbleMergeConfig, MergeConfig, OverlapMergeConfig
@@ -65,8 +66,7 @@ class _OverlapMerge:
         if key not in self._seen:
             self._seen[key] = record
             self._arrived.ring()
-            if len(self._seen) > _MAX_KEPT:
-                del self._seen[next(iter(self._seen))]
+            drop_oldest(self._seen, _MAX_KEPT)
 
     def _fresh(self, view: SwarmView) -> list[Record]:
         minute = self._actor.minute()

@@ -9,6 +9,7 @@ from typing import TypeVar
 import trio
 
 from ..records import Fetched, Published, Record, RecordContent, RecordStore
+from ..tables import drop_oldest
 from ._requests import CHANNEL_SIZE, Reply, Watchers, ask
 from ._swarm import SwarmChannel
 
@@ -105,8 +106,7 @@ class RecordOwner:
         self._cache.pop(minute, None)
         if result.reachable:
             self._cache[minute] = (trio.current_time(), result)
-            if len(self._cache) > _CACHED_MINUTES:
-                del self._cache[next(iter(self._cache))]
+            drop_oldest(self._cache, _CACHED_MINUTES)
         for reply in self._fetching.pop(minute):
             reply.send_nowait(result)
 

@@ -17,6 +17,7 @@ import trio
 
 from ..errors import UntrustedError
 from ..peers import Id
+from ..tables import drop_oldest
 from .directory import Directory
 from .entries import PeerEntry, fingerprints_of, key_fingerprint
 from .settings import Applicant, TrustConfig
@@ -88,8 +89,7 @@ class Policy:
             directory.record((old, new))
             followed.append(succession)
             self.successions[old] = succession
-            if len(self.successions) > MAX_PASSED_ON:
-                del self.successions[next(iter(self.successions))]
+            drop_oldest(self.successions, MAX_PASSED_ON)
         return tuple(followed)
 
     def learn(self, successions: Sequence[Succession]) -> tuple[Succession, ...]:
@@ -112,8 +112,7 @@ class Policy:
     def admit(self, key: bytes, claims: Claims, topic: bytes) -> PeerEntry | None:
         """The peer's entry, if it has one. UntrustedError if it may not enter."""
         entry = self.check(key, claims, topic)
-        is_new = entry is None and claims.name is not None and not self._waives(claims)
-        if is_new and claims.name is not None:
+        if entry is None and claims.name is not None and not self._waives(claims):
             if len(self.directory) < MAX_LEARNED:
                 entry = PeerEntry(name=claims.name, fingerprints=[key_fingerprint(key)])
                 self.directory.record(entry)

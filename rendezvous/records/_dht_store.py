@@ -7,7 +7,6 @@ other moves up. Since slots fill in order, a reader need not look past an empty 
 
 import math
 from collections import Counter
-from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
 from random import Random
 
@@ -16,10 +15,11 @@ import trio
 from ..dht import MAX_SEQ, Dht, DhtConfig, MutableItem
 from ..ed25519 import KeyPair
 from ..errors import ProtocolError
+from ..tables import drop_oldest
 from ._keys import TopicKeys
-from ._record import Record, RecordContent, sign_record, verify_record
+from ._record import Record, sign_record, verify_record
 from ._sealing import open_value, seal_value
-from ._store import Fetched, Published
+from ._store import Describe, Fetched, Found, Published
 
 _KEPT_MINUTES = 8
 _MAX_VALUES_PER_SLOT = 16
@@ -28,9 +28,6 @@ _TAKEN_SECONDS = 20.0
 """A slot that is taken changes only if the DHT itself was split, so it is seldom read again."""
 _OVERWRITE_SECONDS = 1.5
 """How long after our put a rival's may land, if it saw the slot free just before."""
-
-Describe = Callable[[], Awaitable[RecordContent]]
-Found = trio.abc.SendChannel[Record]
 
 
 @dataclass
@@ -184,6 +181,5 @@ class DhtRecordStore:
     def _slots(self, minute: int) -> list[_Slot]:
         slots = self._minutes.pop(minute, None) or [_Slot(minute, i) for i in self._indexes]
         self._minutes[minute] = slots
-        if len(self._minutes) > _KEPT_MINUTES:
-            del self._minutes[next(iter(self._minutes))]
+        drop_oldest(self._minutes, _KEPT_MINUTES)
         return slots

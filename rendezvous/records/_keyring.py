@@ -8,8 +8,7 @@ import trio
 
 from ._dht_store import DhtRecordStore
 from ._keys import TopicKeys
-from ._record import Record, RecordContent
-from ._store import Fetched, Published
+from ._store import Describe, Fetched, Found, Published
 
 _Result = TypeVar("_Result")
 
@@ -43,7 +42,7 @@ class Keyring:
     def minute_secrets(self, minute: int) -> list[bytes]:
         return [keys.minute_secret(minute) for keys, _ in self._stores.values()]
 
-    async def fetch(self, minute: int, found: trio.abc.SendChannel[Record]) -> Fetched:
+    async def fetch(self, minute: int, found: Found) -> Fetched:
         results = await self._on_each(lambda store: store.fetch(minute, found))
         return Fetched(
             tuple(record for result in results for record in result.records),
@@ -51,12 +50,7 @@ class Keyring:
             any(result.reachable for result in results),
         )
 
-    async def publish(
-        self,
-        minute: int,
-        describe: Callable[[], Awaitable[RecordContent]],
-        found: trio.abc.SendChannel[Record],
-    ) -> Published:
+    async def publish(self, minute: int, describe: Describe, found: Found) -> Published:
         results = await self._on_each(lambda store: store.publish(minute, describe, found))
         return min(results, key=(Published.FAILED, Published.STORED, Published.FULL).index)
 

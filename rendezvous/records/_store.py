@@ -9,6 +9,9 @@ import trio
 
 from ._record import Record, RecordContent
 
+Describe = Callable[[], Awaitable[RecordContent]]
+Found = trio.abc.SendChannel[Record]
+
 
 @dataclass(frozen=True, slots=True)
 class Fetched:
@@ -40,14 +43,9 @@ class RecordStore(Protocol):
     def id(self) -> bytes:
         """The key that signs our records."""
 
-    async def fetch(self, minute: int, found: trio.abc.SendChannel[Record]) -> Fetched: ...
+    async def fetch(self, minute: int, found: Found) -> Fetched: ...
 
-    async def publish(
-        self,
-        minute: int,
-        describe: Callable[[], Awaitable[RecordContent]],
-        found: trio.abc.SendChannel[Record],
-    ) -> Published:
+    async def publish(self, minute: int, describe: Describe, found: Found) -> Published:
         """Leave our record, unless the minute has it or is full.
 
         `describe` is awaited just before a write: until the DHT has answered, a node does not

@@ -86,7 +86,7 @@ class Observer:
         self.heal_from, self._heal_seconds = trio.current_time(), None
 
     def check_healed(self) -> None:
-        is_open = self.heal_from is not None and self._heal_seconds is None and not self.starting
+        is_open = self._heal_seconds is None and not self.starting
         if is_open and self.heal_from is not None and self.components() == 1:
             self._heal_seconds = trio.current_time() - self.heal_from
 

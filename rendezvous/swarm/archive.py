@@ -15,6 +15,7 @@ from ..events import Message
 from ..history import HistoryConfig, HybridClock, sync
 from ..history.batch import Batch, Scope
 from ..history.log import Cursor, MessageLog
+from ..tables import drop_oldest
 from ..tasks import Bell
 from .inbox import Inbox
 
@@ -75,8 +76,7 @@ class Archive:
             self._warn(error)
         new = [message for message in batch.messages if not self._has_had(message.id)]
         self._unstored.update(dict.fromkeys(message.id for message in new))
-        while len(self._unstored) > _MAX_UNSTORED:
-            del self._unstored[next(iter(self._unstored))]
+        drop_oldest(self._unstored, _MAX_UNSTORED)
         return new
 
     async def read(

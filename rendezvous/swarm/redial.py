@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from random import Random
 
 from ..peers import Peer
+from ..tables import drop_oldest
 
 _MAX_PEERS = 8
 _FIRST_WAIT_SECONDS = 0.25
@@ -33,8 +34,7 @@ class Redials:
         if self._duration:
             self._lost[peer.id] = _Lost(peer, now + self._duration, now + _FIRST_WAIT_SECONDS)
             self.deadline = min(self.deadline, now + _FIRST_WAIT_SECONDS)
-            if len(self._lost) > _MAX_PEERS:
-                del self._lost[next(iter(self._lost))]
+            drop_oldest(self._lost, _MAX_PEERS)
 
     def discard(self, peer: bytes) -> None:
         self._lost.pop(peer, None)

@@ -18,7 +18,7 @@ from ..tasks import Alarm, Bell
 from .framing import CHUNK_BYTES, FrameReader, FrameWriter
 from .iroh_bridge import link_errors
 from .iroh_endpoint import Connection, IrohEndpoint, route_of
-from .link import CONGESTED_BYTES, STALLED_SECONDS
+from .link import STALLED_SECONDS, is_congested
 from .settings import LinkConfig
 from .wire import Route
 
@@ -63,8 +63,7 @@ class TopicStream(FrameWriter):
 
     @property
     def congested(self) -> bool:
-        is_moving = trio.current_time() < self.backlog_since + STALLED_SECONDS
-        return self.backlog_bytes > CONGESTED_BYTES and is_moving and self._remote.is_open
+        return self._remote.is_open and is_congested(self)
 
     async def wait_room(self) -> None:
         while self.congested:

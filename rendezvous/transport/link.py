@@ -10,6 +10,7 @@ import trio
 
 from ..errors import LinkError, ProtocolError
 from ..tasks import Bell
+from .framing import FrameWriter
 from .handshake import Session
 from .settings import LinkConfig
 from .wire import MAX_FRAME_BYTES, Wire
@@ -27,6 +28,14 @@ CONGESTED_BYTES = 1 << 20
 STALLED_SECONDS = 2.0
 _STRANGER_BACKLOG_BYTES = 1 << 18
 _GOODBYE_SECONDS = 0.5
+
+
+def is_congested(writer: Wire | FrameWriter) -> bool:
+    """Whether senders should wait. A peer that has stopped reading holds nobody up."""
+    return (
+        writer.backlog_bytes > CONGESTED_BYTES
+        and trio.current_time() < writer.backlog_since + STALLED_SECONDS
+    )
 
 
 class Link:
@@ -72,12 +81,7 @@ class Link:
 
     @property
     def congested(self) -> bool:
-        """Whether senders should wait. A peer that has stopped reading holds nobody up."""
-        return (
-            self._wire.backlog_bytes > CONGESTED_BYTES
-            and self.close_reason is None
-            and trio.current_time() < self._wire.backlog_since + STALLED_SECONDS
-        )
+        return self.close_reason is None and is_congested(self._wire)
 
     async def wait_room(self) -> None:
         while self.congested:
