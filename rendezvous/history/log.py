@@ -6,7 +6,7 @@ stamp, or the highest stamp if it never expires; the log holds what is at or abo
 
 import itertools
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from ..events import Message
 from ..peers import Id
 from .batch import Batch, Scope
 from .merkle import MerkleTree
+from .row_index import RowIndex
 from .settings import HistoryConfig
 from .stamps import MAX_STAMP, stamp_at
 
@@ -25,10 +26,10 @@ _SCHEMA = (
     "CREATE TABLE batches (number INTEGER PRIMARY KEY, position INTEGER NOT NULL, "
     "author BLOB NOT NULL, scope INTEGER NOT NULL, sent INTEGER NOT NULL, ids BLOB NOT NULL, "
     "signature BLOB NOT NULL, trusted INTEGER NOT NULL)",
-    "CREATE TABLE messages (id BLOB NOT NULL UNIQUE, position INTEGER NOT NULL, "
+    "CREATE TABLE messages (row INTEGER PRIMARY KEY, id BLOB NOT NULL, position INTEGER NOT NULL, "
     "stamp INTEGER NOT NULL, batch INTEGER NOT NULL, subject BLOB, payload BLOB NOT NULL)",
     "CREATE INDEX batches_by_position ON batches (position)",
-    "CREATE INDEX messages_by_position ON messages (position, id)",
+    "CREATE UNIQUE INDEX messages_by_position ON messages (position, id)",
     "CREATE INDEX messages_by_subject ON messages (subject, stamp, id) WHERE subject IS NOT NULL",
     "CREATE TABLE floor (position INTEGER NOT NULL)",
     "INSERT INTO floor VALUES (0)",
@@ -36,6 +37,7 @@ _SCHEMA = (
 _ROW_BYTES = 160
 """About what a row and its index entries take, beside the payload or the ids."""
 _EVICT_AT_ONCE = 512
+_ROWS_PER_QUERY = 512
 _MAX_TREES = 3
 _NEAR = stamp_at(600)
 _SUBJECT_BYTES = 32
@@ -67,6 +69,9 @@ class MessageLog:
                 self.count: int = self._one("SELECT count(*) FROM messages")
                 self._lasting_bytes = self._bytes_between(MAX_STAMP, MAX_STAMP)
                 self.size_bytes = self._bytes_between(0, MAX_STAMP)
+                self._last_row: int = self._one("SELECT coalesce(max(row), 0) FROM messages")
+                self._index = RowIndex()
+                self._index.add(self._db.execute("SELECT row, id FROM messages"))
                 self._trees: dict[int, MerkleTree] = {}
                 self.tree(self.floor())
         except BaseException:
@@ -93,9 +98,8 @@ class MessageLog:
         return kept, [] if len(kept) == len(new) else [m for m in new if m not in kept]
 
     def has(self, ids: Sequence[bytes]) -> set[bytes]:
-        with self._errors():
-            query = f"SELECT id FROM messages WHERE id IN ({','.join('?' * len(ids))})"
-            return {row[0] for row in self._db.execute(query, ids)}
+        rows = [row for id in ids for row in self._index.candidates(id)]
+        return {id for id, _, _ in self._heads(rows)}.intersection(ids)
 
     def trim(self) -> bool:
         """Drop some of what is too old or too much. True if there may be more to drop."""
@@ -136,27 +140,26 @@ class MessageLog:
             self._trees[since] = tree
         return tree
 
-    def under(self, node: int, since: int) -> Iterator[tuple[bytes, int]]:
-        """The ids and stamps below one node of the tree."""
-        query = "SELECT id, stamp FROM messages WHERE id BETWEEN ? AND ? AND +position >= ?"
-        with self._errors():
-            yield from self._db.execute(query, (bytes([node]), bytes([node]) + b"\xff" * 31, since))
+    def under(self, node: int, leaves: Container[int], since: int) -> Iterator[tuple[bytes, int]]:
+        """The ids and stamps in some leaves of one node of the tree."""
+        heads = self._heads(self._index.under(node, leaves))
+        return ((id, stamp) for id, stamp, position in heads if position >= since)
 
     def batches(self, ids: Iterable[bytes]) -> Iterator[Batch | None]:
         """For each id, its batch with that one message, or None if it is not here."""
         query = (
             "SELECT author, scope, sent, ids, signature, stamp, payload "
-            "FROM messages JOIN batches ON number = batch WHERE id = ?"
+            "FROM messages JOIN batches ON number = batch WHERE row = ? AND id = ?"
         )
-        for id in ids:
-            with self._errors():
-                row = self._db.execute(query, (id,)).fetchone()
-            if row is None:
-                yield None
-            else:
-                author, scope, sent, signed_ids, signature, stamp, payload = row
-                message = Message(payload, Id(author), Id(id), stamp)
-                yield Batch(message.author, Scope(scope), sent, (message,), signed_ids, signature)
+        with self._errors():
+            for id in ids:
+                batch = None
+                for row in self._index.candidates(id):
+                    if found := self._db.execute(query, (row, id)).fetchone():
+                        author, scope, sent, signed, signature, stamp, payload = found
+                        message = Message(payload, Id(author), Id(id), stamp)
+                        batch = Batch(Id(author), Scope(scope), sent, (message,), signed, signature)
+                yield batch
 
     def page(self, after: Cursor, subject: bytes | None = None) -> list[tuple[Message, bool]]:
         """The next messages in clock order, each with whether its author was trusted then."""
@@ -180,18 +183,21 @@ class MessageLog:
         lasts = batch.scope is Scope.MEMBERSHIP
         positions = [MAX_STAMP if lasts else message.stamp for message in messages]
         proof = (batch.author, batch.scope, batch.sent_ms, batch.ids, batch.signature)
+        rows = range(self._last_row + 1, self._last_row + 1 + len(messages))
         with transaction(self._db):
             number = self._db.execute(
                 "INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
                 (max(positions), *proof, trusted),
             ).lastrowid
             self._db.executemany(
-                "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?)",
+                "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?)",
                 [
-                    (m.id, position, m.stamp, number, subject_of(batch.scope, m.payload), m.payload)
-                    for m, position in zip(messages, positions, strict=True)
+                    (row, m.id, at, m.stamp, number, subject_of(batch.scope, m.payload), m.payload)
+                    for row, m, at in zip(rows, messages, positions, strict=True)
                 ],
             )
+        self._last_row = rows[-1]
+        self._index.add(zip(rows, [message.id for message in messages], strict=True))
         size = len(batch.ids) + _ROW_BYTES + sum([len(m.payload) + _ROW_BYTES for m in messages])
         self.count += len(messages)
         self.size_bytes += size
@@ -200,8 +206,8 @@ class MessageLog:
             tree.toggle([m.id for m, at in zip(messages, positions, strict=True) if at >= since])
 
     def _evict_through(self, last: int) -> None:
-        rows = self._db.execute("SELECT id, position FROM messages WHERE position <= ?", (last,))
-        gone, size = rows.fetchall(), self._bytes_between(0, last)
+        query = "SELECT row, id, position FROM messages WHERE position <= ?"
+        gone, size = self._db.execute(query, (last,)).fetchall(), self._bytes_between(0, last)
         with transaction(self._db):
             for table in ("messages", "batches"):
                 self._db.execute(f"DELETE FROM {table} WHERE position <= ?", (last,))
@@ -210,8 +216,18 @@ class MessageLog:
         self._evicted_below = max(self._evicted_below, last + 1)
         self.count -= len(gone)
         self.size_bytes -= size
+        for row, id, _ in gone:
+            self._index.remove(row, id)
         for since, tree in self._trees.items():
-            tree.toggle([id for id, position in gone if position >= since])
+            tree.toggle([id for _, id, position in gone if position >= since])
+
+    def _heads(self, rows: Sequence[int]) -> Iterator[tuple[bytes, int, int]]:
+        query = "SELECT id, stamp, position FROM messages WHERE row IN ({})"
+        for at in range(0, len(rows), _ROWS_PER_QUERY):
+            some = rows[at : at + _ROWS_PER_QUERY]
+            with self._errors():
+                found = self._db.execute(query.format(",".join("?" * len(some))), some).fetchall()
+            yield from found
 
     def _ids_between(self, low: int, high: int) -> Iterator[bytes]:
         query = "SELECT id FROM messages WHERE position BETWEEN ? AND ?"

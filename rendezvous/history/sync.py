@@ -61,10 +61,8 @@ def _differences(log: MessageLog, since: int, nodes: list[object]) -> dict[str, 
             case _:
                 raise ProtocolError("malformed leaves")
         differing = {at for at, leaf in tree.short_leaves(index).items() if theirs.get(at) != leaf}
-        found = (
-            stamp.to_bytes(8) + id for id, stamp in log.under(index, since) if id[1] in differing
-        )
-        entries += itertools.islice(found, _MAX_ENTRIES if differing else 0)
+        found = (stamp.to_bytes(8) + id for id, stamp in log.under(index, differing, since))
+        entries += itertools.islice(found, _MAX_ENTRIES)
         covered += 1
         if len(entries) >= _ENOUGH_ENTRIES:
             break

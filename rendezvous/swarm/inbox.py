@@ -98,9 +98,7 @@ class Inbox:
                 self.note_seen(messages)
 
     def deliver_recovered(self, messages: Sequence[Message]) -> None:
-        for message in messages:
-            if self._is_for_readers(message.author, 1):
-                self._feed((message,))
+        self._feed([message for message in messages if self._is_for_readers(message.author, 1)])
 
     async def wait_for_readers(self) -> None:
         await self.messages.wait_for_readers()

@@ -4,8 +4,11 @@ python -m simulations.benchmarks.history_sync
 """
 
 import dataclasses
+import itertools
 import multiprocessing
 import resource
+import shutil
+import statistics
 import tempfile
 import time
 from contextlib import closing
@@ -19,6 +22,7 @@ from rendezvous.records._keys import TopicKeys
 from tests.support import logs
 from tests.support.lab import LOOPBACK, SECRET
 
+ROUNDS = 5
 KEYS = TopicKeys("benchmark", SECRET)
 CONFIG = dataclasses.replace(LOOPBACK, history=rendezvous.HistoryConfig(retention=86400))
 
@@ -62,10 +66,14 @@ def measure(*arguments):
 def main():
     logs.TOPIC, logs.NOW = KEYS.topic_hash, int(time.time()) - 60
     with tempfile.TemporaryDirectory() as name:
-        root, results = Path(name), []
-        for count in (10_000, 100_000):
+        root, results, runs = Path(name), [], {10_000: [], 100_000: []}
+        for count in runs:
             fill(source := root / f"source{count}", count)
-            _, seconds, peak = measure(source, root / f"empty{count}", count)
+        for _, count in itertools.product(range(ROUNDS), runs):
+            runs[count].append(measure(root / f"source{count}", root / "empty", count)[1:])
+            shutil.rmtree(root / "empty")
+        for count, measured in runs.items():
+            seconds, peak = map(statistics.median, zip(*measured, strict=True))
             results.append((seconds, peak))
             print(f"catching up {count:,}: {seconds:.2f} s of processor, {peak / 1024:.0f} MiB")
         (small_time, small_peak), (large_time, large_peak) = results

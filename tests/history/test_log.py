@@ -14,6 +14,7 @@ from rendezvous.errors import ProtocolError
 from rendezvous.history import sync
 from rendezvous.history.batch import Scope
 from rendezvous.history.merkle import MerkleTree
+from rendezvous.history.row_index import RowIndex
 from tests.support.logs import batch, open_log, pull
 
 ids = st.lists(
@@ -47,6 +48,17 @@ def test_a_repeated_message_does_not_cancel_itself_out(groups):
     log = open_log(batches=map(batch, groups))
     assert log.count == len(once)
     assert log.tree(0).root() == root([batch([n]).messages[0].id for n in once])
+
+
+@given(st.lists(st.lists(st.sampled_from(b"\0\1"), min_size=6, max_size=6).map(bytes), min_size=1))
+def test_the_row_index_names_the_rows_whose_ids_start_alike(ids):
+    index = RowIndex()
+    index.add(enumerate(ids))
+    index.remove(0, ids[0])
+    left = list(enumerate(ids))[1:]
+    for id in ids:
+        assert index.candidates(id) == [row for row, other in left if other[:5] == id[:5]]
+    assert index.under(0, {1}) == [row for row, id in left if id[:2] == b"\0\1"]
 
 
 async def test_only_the_difference_is_fetched_and_equal_logs_take_one_round_trip():
@@ -107,6 +119,7 @@ def test_any_request_is_answered_or_refused(request):
 
 WRITER = """
 import sys, pathlib
+from rendezvous.history.row_index import RowIndex
 from tests.support.logs import *
 log = open_log(pathlib.Path(sys.argv[1]))
 for start in range(log.count, 10**6, 8):
