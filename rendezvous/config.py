@@ -37,6 +37,8 @@ class Config(Section):
     tls_key: str | os.PathLike[str] | None = None
     """PEM files of the operator's, in place of the generated pair."""
     trust: TrustConfig = field(default_factory=TrustConfig)
+    lan: bool = False
+    """Find peers by mDNS. With no `dht_routers`, use no DHT at all."""
     iroh: bool | None = None
     """None means on if `relay` or `interop` needs it, or if it is installed and we are public."""
     relay: str | None = None
@@ -64,6 +66,8 @@ class Config(Section):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.lan and self.dht_routers is None:
+            object.__setattr__(self, "dht_routers", ())
         if not isinstance(self.listen, str):
             raise ConfigError('listen must be text, as in "127.0.0.1:4000"')
         Address.parse(self.listen, to_bind=True)
@@ -109,7 +113,7 @@ class Config(Section):
 
 NODE_SETTINGS = (
     *("listen", "advertise", "dht_routers", "data_dir", "name", "tls_certificate", "tls_key"),
-    *("trust", "iroh", "relay", "clock_tolerance", "dht", "links"),
+    *("trust", "lan", "iroh", "relay", "clock_tolerance", "dht", "links"),
 )
 
 

@@ -41,7 +41,7 @@ class HostNetwork:
             try:
                 transport = TlsTransport(Address(host, listen.port), certificate)
             except OSError as error:
-                raise _cannot_listen(listen, error) from error
+                raise cannot_listen(listen, error) from error
             try:
                 return transport, self.bind_datagrams(Address(host, transport.address.port))
             except StartupError:  # The port that was free for TCP may be taken for UDP.
@@ -55,7 +55,7 @@ class HostNetwork:
         try:
             return UdpSocket(Address(host, listen.port))
         except OSError as error:
-            raise _cannot_listen(listen, error) from error
+            raise cannot_listen(listen, error) from error
 
     async def resolve(self, host: str, family: socket.AddressFamily) -> list[str]:
         if is_ip(host):
@@ -75,7 +75,7 @@ class HostNetwork:
             return None
 
 
-def _cannot_listen(listen: Address, error: OSError) -> StartupError:
+def cannot_listen(listen: Address, error: OSError) -> StartupError:
     cures = {
         errno.EADDRINUSE: "stop what is using it, or choose another port (0 picks a free one)",
         errno.EADDRNOTAVAIL: "listen on an address that this machine has",

@@ -13,6 +13,10 @@ class StartupError(RendezvousError):
     """The machine would not let a node start: a port is taken, or a key file is damaged."""
 
 
+class DirectoryInUseError(StartupError):
+    pass
+
+
 class ClosedError(RendezvousError):
     """The topic or node was used after its `async with` block ended."""
 

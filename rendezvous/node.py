@@ -1,8 +1,8 @@
 """A node: one identity, one port and one DHT client, shared by any number of topics."""
 
 import functools
-import importlib.util
 import logging
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import (
     AbstractAsyncContextManager,
@@ -12,6 +12,7 @@ from contextlib import (
     closing,
 )
 from pathlib import Path
+from typing import Protocol
 
 import trio
 
@@ -22,6 +23,7 @@ from .discovery import make_dht, make_store, run_actors
 from .environment import Environment
 from .errors import ClosedError, ConfigError
 from .events import Status
+from .extras import is_installed
 from .history import HybridClock
 from .history.files import ClockFile, log_path
 from .history.log import MessageLog
@@ -34,8 +36,9 @@ from .identity.policy import Claims, Policy
 from .peers import Address, Id, Peer
 from .reachability import OwnAddresses
 from .records import RecordStore
-from .records._keyring import Keyring
+from .records._keyring import Keyring, Store
 from .records._keys import TopicKeys
+from .records._lan_store import Lan, LanRecordStore, open_lan
 from .swarm import Credentials, Overlay, Switchboard
 from .swarm.announcements import Announcements
 from .swarm.archive import Archive
@@ -77,7 +80,10 @@ class Node:
         iroh: IrohEndpoint | None,
         directory: Directory,
         clock: HybridClock,
+        lan: Lan | None,
     ) -> None:
+        self._lan = lan
+        self._certificate = identity.certificate
         self._nursery = nursery
         self._iroh = iroh
         self._plain: GossipConnections | None = None
@@ -87,7 +93,9 @@ class Node:
         self._id = Id(identity.keys.public)
         self._spki = identity.certificate.spki
         self._dht = dht
-        self._addresses = OwnAddresses(transport.address, config, dht, environment.network)
+        self._addresses = OwnAddresses(
+            transport.address, config, dht, environment.network, lan.hosts if lan else ()
+        )
         self._clock = clock
         self._switchboard = Switchboard()
         claims = Claims(config.name, config.trust.secret_only, identity.successions)
@@ -146,7 +154,7 @@ class Node:
         if self._closed:
             raise ClosedError("the node is closed; use it inside its `async with` block")
         keys, environment = secrets[0], self._environment
-        keyring = Keyring(lambda keys: make_store(self._dht, keys, self._keys, config, environment))
+        keyring = Keyring(functools.partial(self._make_stores, config))
 
         def hold(secrets: list[TopicKeys]) -> None:
             if any(other.holds(*secrets) for other in self._keyrings if other is not keyring):
@@ -184,6 +192,14 @@ class Node:
                     yield topic
                 finally:
                     await _leave(overlay)
+
+    def _make_stores(self, config: Config, keys: TopicKeys) -> list[Store]:
+        stores: list[Store] = []
+        if self._lan is None or self._config.dht_routers:
+            stores.append(make_store(self._dht, keys, self._keys, config, self._environment))
+        if self._lan is not None:
+            stores.append(LanRecordStore(self._lan, keys, self._keys, self._environment.random))
+        return stores
 
     def _log_path(self, secrets: list[TopicKeys], config: Config) -> Path | None:
         if self._config.data_dir is None or not config.history.retention:
@@ -284,7 +300,15 @@ def _secrets(keys: TopicKeys, previous: str | bytes | None, config: Config) -> l
     return [keys] if previous is None else [keys, keys.with_secret(previous)]
 
 
-def own_certificate(config: Config) -> Certificate | None:
+class _HasCertificate(Protocol):
+    @property
+    def tls_certificate(self) -> str | os.PathLike[str] | None: ...
+
+    @property
+    def tls_key(self) -> str | os.PathLike[str] | None: ...
+
+
+def own_certificate(config: _HasCertificate) -> Certificate | None:
     if config.tls_certificate is None or config.tls_key is None:
         return None
     return load_certificate(Path(config.tls_certificate), Path(config.tls_key))
@@ -293,16 +317,16 @@ def own_certificate(config: Config) -> Certificate | None:
 def _open_clock(data_dir: Path | None, config: Config, environment: Environment) -> HybridClock:
     if data_dir is None:
         return HybridClock(environment.wall_clock, config.clock_tolerance)
-    file = ClockFile(data_dir)
+    file = ClockFile(data_dir / "clock.json")
     return HybridClock(environment.wall_clock, config.clock_tolerance, file.load(), file.save)
 
 
-def _wants_iroh(config: Config) -> bool:
+def wants_iroh(config: Config) -> bool:
     if config.iroh is not None or config.relay or config.interop:
         return config.iroh is not False
     # Every iroh endpoint asks the local network for a UPnP gateway, and the binding cannot stop
     # that. A private node therefore opens one only when told to.
-    return config.dht_routers is None and importlib.util.find_spec("iroh") is not None
+    return config.dht_routers is None and is_installed("iroh")
 
 
 @asynccontextmanager
@@ -322,14 +346,17 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         stack.callback(transport.close)
         stack.callback(datagrams.close)
         iroh = None
-        if _wants_iroh(config):
+        if wants_iroh(config):
             is_public = config.dht_routers is None
             opening = open_iroh(identity.keys, listen.host, config.relay, is_public=is_public)
             iroh = await stack.enter_async_context(opening)
+        lan = await stack.enter_async_context(open_lan(listen.host)) if config.lan else None
         nursery = await stack.enter_async_context(open_background())
         dht = make_dht(datagrams, config, environment)
         nursery.start_soon(dht.run)
-        node = Node(nursery, config, environment, identity, transport, dht, iroh, directory, clock)
+        node = Node(
+            nursery, config, environment, identity, transport, dht, iroh, directory, clock, lan
+        )
         stack.push_async_callback(node._close)
         yield node
 

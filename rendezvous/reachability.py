@@ -1,6 +1,7 @@
 """The addresses that a node gives out as its own."""
 
 import math
+from collections.abc import Sequence
 from typing import NoReturn
 
 import trio
@@ -18,10 +19,18 @@ _THE_INTERNET = (Address("192.0.2.1", 9), Address("2001:db8::1", 9))
 
 
 class OwnAddresses:
-    def __init__(self, bound: Address, config: Config, dht: Dht, network: Network) -> None:
+    def __init__(
+        self,
+        bound: Address,
+        config: Config,
+        dht: Dht,
+        network: Network,
+        lan_hosts: Sequence[str] = (),
+    ) -> None:
         self._bound = bound
         self._dht = dht
         self._network = network
+        self._lan_hosts = lan_hosts
         self._given = tuple(map(Address.parse, config.advertise))
         known = [Address.parse(router) for router in config.dht_routers or ()]
         known += [address for text in config.peers for address in Peer.parse(text).addrs]
@@ -68,5 +77,7 @@ class OwnAddresses:
             landmarks = self._landmarks + [c.address for c in self._dht.contacts()[:1]]
             usable = (a for a in landmarks if self._bound.host == "::" or ":" not in a.host)
             sources = (self._network.source_host(address) for address in usable)
-            self._local = [host for host in dict.fromkeys(sources) if host and is_ip(host)]
+            self._local = [
+                host for host in dict.fromkeys((*sources, *self._lan_hosts)) if host and is_ip(host)
+            ]
         return self._local

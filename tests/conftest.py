@@ -1,4 +1,5 @@
 import ipaddress
+import itertools
 import os
 import subprocess
 import sys
@@ -16,6 +17,8 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+_HOMES = itertools.count()
 
 for variable in [name for name in os.environ if name.startswith("RENDEZVOUS_")]:
     del os.environ[variable]
@@ -59,6 +62,14 @@ def pytest_pyfunc_call(pyfuncitem):
         )
     assert inner.returncode == 0, inner.stdout + inner.stderr
     return True
+
+
+@pytest.fixture(autouse=True)
+def _own_home(tmp_path_factory, monkeypatch):
+    """`serve` keeps its identity in the platform's data directory."""
+    home = tmp_path_factory.getbasetemp() / f"data-{next(_HOMES)}"
+    for variable in ("XDG_DATA_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
+        monkeypatch.setenv(variable, str(home))
 
 
 @pytest.fixture

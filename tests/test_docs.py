@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+import os
 import re
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +17,8 @@ import rendezvous
 from rendezvous import sim
 from rendezvous.checks import Section
 from rendezvous.cli.commands import app
-from rendezvous.cli.options import load_settings
+from rendezvous.cli.settings import ClientConfig, LogConfig, load_settings
+from rendezvous.hub._settings import HubConfig
 from rendezvous.testing import open_local_dht
 from tests.support.commands import Process, environment
 from tests.support.lab import SECRET
@@ -48,12 +51,31 @@ async def test_two_copies_of_the_readme_program_greet_each_other(monkeypatch, nu
     [
         pytest.param(block, id=f"{page.stem}-{number}")
         for page in PAGES[1:]
+        if page.name != "hub.md"
         for number, block in enumerate(blocks(page, "python"))
     ],
 )
 def test_the_programs_in_the_docs_run_and_their_assertions_hold(program):
     assert "assert " in program
     exec(program, {"__name__": "example"})
+
+
+@pytest.mark.tools
+def test_the_hub_pages_commands_and_program(tmp_path):
+    (script,), (program,) = (blocks(ROOT / "docs/hub.md", kind) for kind in ("sh", "python"))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    (tmp_path / "client.py").write_text(program)
+    lines = [
+        "trap 'kill $!; wait' EXIT",
+        script.replace("127.0.0.1:8080", address),
+        f"HUB_URL=http://{address} RENDEZVOUS_TOKEN=$(cat me.token) python client.py",
+    ]
+    variables = {"RENDEZVOUS_LISTEN": "127.0.0.1:0", "RENDEZVOUS_DHT": "127.0.0.1:9"}
+    variables |= {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "no_proxy": "*"}
+    command, env = ["sh", "-ec", "\n".join(lines)], environment(None, **variables)
+    printed = subprocess.check_output(command, cwd=tmp_path, env=env, timeout=120)
+    assert b'"text":"hello"' in printed and b'"text":"hello again"' in printed
 
 
 def test_the_configuration_example_loads(tmp_path):
@@ -93,7 +115,8 @@ def setting_names(kind):
 
 def test_every_setting_is_documented():
     page = (ROOT / "docs/configuration.md").read_text()
-    assert [name for name in setting_names(rendezvous.Config) if f"`{name}`" not in page] == []
+    kinds = (rendezvous.Config, HubConfig, LogConfig, ClientConfig)
+    assert [name for kind in kinds for name in setting_names(kind) if f"`{name}`" not in page] == []
 
 
 def test_every_command_and_flag_is_documented():

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from ..events import JoinFailed, State, Status
 from ..records import Fetched
 
-_EARLIEST_PLAUSIBLE_TIME = 1_735_689_600
+EARLIEST_PLAUSIBLE_TIME = 1_735_689_600
 """The start of 2025. A machine with no clock battery wakes up long before it."""
 _SET_CLOCK = "set the clock on both machines, for example with NTP"
 
@@ -22,7 +22,7 @@ def diagnose(
         if failure.clock_offset is not None:
             detail = f"found peer {failure.peer.hex()[:8]}, but {failure.reason}; {_SET_CLOCK}"
             return Status(State.CLOCK_SKEW, detail)
-    if now < _EARLIEST_PLAUSIBLE_TIME:
+    if now < EARLIEST_PLAUSIBLE_TIME:
         return Status(State.CLOCK_SKEW, "this machine's clock is years behind; set it")
     for failure in failures:
         if failure.untrusted:
@@ -50,7 +50,7 @@ def diagnose(
             + also,
         )
     if not fetches:
-        return Status(State.SEARCHING, "looking for records on the DHT")
+        return Status(State.SEARCHING, "looking for records")
     if not any(fetch.reachable for fetch in fetches):
         return Status(
             State.DHT_UNREACHABLE,
@@ -61,4 +61,4 @@ def diagnose(
             State.WRONG_SECRET,
             "this topic has records that our secret cannot open; check the secret",
         )
-    return Status(State.NOBODY_HERE, "the DHT answers, but nobody else is on this topic yet")
+    return Status(State.NOBODY_HERE, "the search works, but nobody else is on this topic yet")

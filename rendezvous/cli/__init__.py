@@ -15,10 +15,10 @@ def main() -> NoReturn:
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name="rendezvous", standalone_mode=False)
     except typer.TyperException as error:
-        note(f"error: {error.format_message().rstrip('.')}; see `rendezvous --help`")
+        note(f"{error.format_message().rstrip('.')}; see `rendezvous --help`", "error")
         status = error.exit_code
     except (RendezvousError, OutputClosedError) as error:
-        note(f"error: {error}")
+        note(str(error), "error")
         status = 2 if isinstance(error, ConfigError) else 1
     except (KeyboardInterrupt, typer.Abort):
         status = 1

@@ -2,22 +2,27 @@
 
 import dataclasses
 import functools
+import inspect
+import json
 import secrets
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
+import tomli_w
 import typer
 
 from .. import __version__
 from ..errors import ConfigError
-from . import options, trust
+from ..hub._settings import HubConfig
+from . import options, seed, trust
 from .demo import run_demo
 from .dht import serve_dht, show_records
-from .member import be_member
-from .options import load_settings
-from .output import write_out
+from .doctor import examine
+from .output import note, write_out
 from .running import run
+from .service import Plan, check_plan, default_data_dir, describe_plan, make_plan, run_service
+from .settings import load_settings, read_secrets
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -49,9 +54,13 @@ def demo(as_json: options.AsJson = False) -> None:
     run(run_demo, as_json=as_json)
 
 
-def _member_command(*, send_stdin: bool) -> Callable[..., None]:
+def _member_command(*, is_service: bool) -> Callable[..., None]:
+    """`join` and `serve` share their options, but for those that only a service has."""
+
     def command(
-        topic: options.TopicName,
+        topic: Annotated[
+            str | None, typer.Argument(metavar="TOPIC", help="The topic's name.")
+        ] = None,
         secret_file: options.SecretFile = None,
         previous_secret_file: options.PreviousSecretFile = None,
         name: options.Name = None,
@@ -59,48 +68,134 @@ def _member_command(*, send_stdin: bool) -> Callable[..., None]:
         listen: options.Listen = None,
         advertise: options.Advertise = None,
         routers: options.Routers = None,
+        lan: options.Lan = False,
         peers: options.Peers = None,
+        seed_url: options.SeedUrl = None,
+        token_file: options.TokenFile = None,
+        pins: options.Pins = None,
+        ca_file: options.CaFile = None,
         data_dir: options.DataDir = None,
         history: options.History = None,
         relay: options.Relay = None,
         interop: options.Interop = False,
         hidden: options.Hidden = False,
         config_file: options.ConfigFile = None,
+        log_format: options.LogFormat = None,
+        log_level: options.LogLevel = None,
         as_json: options.AsJson = False,
+        *,
+        hub: options.HubListen = None,
+        check: Annotated[
+            bool, typer.Option("--check", help="Check the settings, and exit.")
+        ] = False,
+        print_config: Annotated[
+            bool,
+            typer.Option("--print-config", help="Show the settings without secrets, and exit."),
+        ] = False,
     ) -> None:
-        settings = load_settings(
-            config_file,
-            listen=listen,
-            name=name,
-            trust_mode=trust_mode,
-            advertise=advertise,
-            dht_routers=routers,
-            peers=peers,
-            data_dir=data_dir,
-            history=history,
-            relay=relay,
-            interop=interop,
-            hidden=hidden,
-        )
-        member = functools.partial(
-            be_member,
-            name=topic,
-            secret=settings.secret(secret_file),
-            config=settings.config,
-            previous_secret=settings.previous_secret(previous_secret_file),
-            send_stdin=send_stdin,
-        )
-        run(member, as_json=as_json)
+        def load() -> Plan:
+            settings = load_settings(
+                config_file,
+                listen=listen,
+                name=name,
+                trust__mode=trust_mode,
+                advertise=advertise,
+                dht_routers=routers,
+                lan=lan,
+                peers=peers,
+                seed__url=seed_url,
+                seed__token_file=token_file,
+                seed__pins=pins,
+                seed__ca_file=ca_file,
+                data_dir=data_dir,
+                history=history,
+                relay=relay,
+                interop=interop,
+                hidden=hidden,
+                hub__listen=hub,
+                log__format=log_format,
+                log__level=log_level,
+            )
+            if not is_service:
+                if topic is None:
+                    raise ConfigError("no topic given; run `rendezvous join TOPIC`")
+                settings = dataclasses.replace(settings, hub=HubConfig())
+            return make_plan(settings, topic, secret_file, previous_secret_file)
 
+        if check or print_config:
+            check_plan(plan := load())
+            shown = describe_plan(plan)
+            text = json.dumps(shown) + "\n" if as_json else tomli_w.dumps(shown)
+            write_out(text if print_config else "")
+            note("the configuration is valid")
+        else:
+            run(functools.partial(run_service, load=load, is_service=is_service), as_json=as_json)
+
+    if not is_service:
+        signature = inspect.signature(command)
+        shared = [p for p in signature.parameters.values() if p.kind is not p.KEYWORD_ONLY]
+        command.__signature__ = signature.replace(parameters=shared)  # type: ignore[attr-defined]
     return command
 
 
 app.command("join", help="Broadcast each line of stdin, and print what arrives.")(
-    _member_command(send_stdin=True)
+    _member_command(is_service=False)
 )
-app.command("serve", help="Stay in a topic until stopped, and print what arrives.")(
-    _member_command(send_stdin=False)
+app.command("serve", help="Stay in one or more topics until stopped, with a hub if asked.")(
+    _member_command(is_service=True)
 )
+
+
+@app.command()
+def send(
+    topic: options.TopicName,
+    text: Annotated[str, typer.Argument(metavar="TEXT")],
+    hub: Annotated[str, typer.Option("--hub", metavar="URL", help="The hub to send it through.")],
+    token_file: options.TokenFile = None,
+    pins: options.Pins = None,
+    ca_file: options.CaFile = None,
+    data_dir: options.DataDir = None,
+    config_file: options.ConfigFile = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Broadcast one message through a hub, and print its id."""
+    flags = {
+        "seed__url": hub,
+        "seed__token_file": token_file,
+        "seed__pins": pins,
+        "seed__ca_file": ca_file,
+    }
+    settings = load_settings(config_file, data_dir=data_dir, **flags)
+    entries = trust.all_entries(settings.config)
+    payload = text.encode(errors="surrogateescape")
+    command = functools.partial(
+        seed.send, config=settings.seed, entries=entries, topic=topic, payload=payload
+    )
+    run(command, as_json=as_json)
+
+
+@app.command()
+def doctor(
+    topic: Annotated[
+        str | None, typer.Argument(metavar="TOPIC", help="Try to join this too.")
+    ] = None,
+    secret_file: options.SecretFile = None,
+    listen: options.Listen = None,
+    routers: options.Routers = None,
+    data_dir: options.DataDir = None,
+    config_file: options.ConfigFile = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Check the network, the clock, the keys and the secret, and say how to mend each."""
+    settings = load_settings(config_file, listen=listen, dht_routers=routers, data_dir=data_dir)
+    if topic is not None and settings.config.data_dir is None:
+        config = dataclasses.replace(settings.config, data_dir=default_data_dir(topic))
+        settings = dataclasses.replace(settings, config=config)
+    chosen = None if topic is None else settings.topic(topic)
+    run(
+        functools.partial(examine, settings=settings, topic=chosen, secret_file=secret_file),
+        as_json=as_json,
+    )
 
 
 @app.command()
@@ -137,9 +232,9 @@ def records(
     """Show a topic's records of the last minutes."""
     settings = load_settings(config_file, dht_routers=routers, hidden=hidden)
     # The file's port and data directory belong to the node that may be running from it.
-    host = settings.config.listen.rpartition(":")[0]
-    config = dataclasses.replace(settings.config, listen=listen or f"{host}:0", data_dir=None)
-    secret = settings.secret(secret_file)
+    chosen, host = settings.topic(topic), settings.config.listen.rpartition(":")[0]
+    config = dataclasses.replace(chosen.config, listen=listen or f"{host}:0", data_dir=None)
+    secret = read_secrets(chosen, secret_file, None).current
     show = functools.partial(
         show_records, name=topic, secret=secret, config=config, minutes=minutes
     )

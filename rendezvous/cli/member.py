@@ -1,47 +1,12 @@
-"""`join` and `serve`: be a member of a topic, and print what happens."""
+"""What `join` does with its standard input."""
 
-import trio
-
-from ..config import Config
-from ..errors import RendezvousError
-from ..node import open_topic
 from ..tasks import Bell, open_background
 from ..topic import Topic
 from .lines import LineSplitter, read_stdin
-from .output import Printer, note
+from .output import note
 
 
-async def be_member(
-    printer: Printer,
-    *,
-    name: str,
-    secret: str | bytes,
-    previous_secret: str | bytes | None,
-    config: Config,
-    send_stdin: bool,
-) -> None:
-    printed = trio.Event()
-
-    async def print_events(topic: Topic) -> None:
-        async for event in topic.events():
-            await printer.event(event)
-        printed.set()
-
-    async with open_background() as nursery:
-        async with open_topic(
-            name, secret=secret, previous_secret=previous_secret, config=config
-        ) as topic:
-            await printer.listening(topic.id, topic.addrs, topic.iroh_addrs)
-            nursery.start_soon(print_events, topic)
-            if not send_stdin:
-                await trio.sleep_forever()
-            problem = await _send_stdin(topic)
-        await printed.wait()
-    if problem:
-        raise RendezvousError(problem)
-
-
-async def _send_stdin(topic: Topic) -> str | None:
+async def send_stdin(topic: Topic) -> str | None:
     """Returns what went wrong, if anything did."""
     splitter = LineSplitter(limit := topic.max_message_bytes)
     number = skipped = 0
@@ -63,7 +28,7 @@ async def _send_stdin(topic: Topic) -> str | None:
             for line in splitter.feed(data):
                 if line is None:
                     skipped += 1
-                    note(f"warning: line {number + 1} is over {limit:,} bytes")
+                    note(f"line {number + 1} is over {limit:,} bytes", "warning")
                 else:
                     await topic.broadcast(line)
                 number += 1

@@ -1,23 +1,11 @@
-"""The options that commands share. Flags beat the environment, which beats the file."""
+"""The options that commands share."""
 
-import dataclasses
-import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from ..checks import as_path
-from ..config import Config
-from ..errors import ConfigError
-from ..text import decode_file, marked_encoding, read_bounded
-from ..toml import build, parse_duration, read_toml
-
-SECRET_VARIABLE = "RENDEZVOUS_SECRET"
-_SECRET_KEYS = ("secret_file", "previous_secret_file")
-_FILE_VERSION = 1
-_MAX_SECRET_BYTES = 4096
+from .settings import SECRET_VARIABLE
 
 
 def _option(flag: str, metavar: str, help: str) -> Any:
@@ -72,69 +60,19 @@ Interop = Annotated[
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
 
 
-@dataclass(frozen=True)
-class Settings:
-    config: Config
-    secret_file: Path | None = None
-    previous_secret_file: Path | None = None
-    """The two that the configuration file names."""
-
-    def secret(self, flag: Path | None) -> str | bytes:
-        if (secret := _find_secret(flag, SECRET_VARIABLE, self.secret_file)) is None:
-            raise ConfigError(
-                "no secret given; make one with `rendezvous secret > topic.secret`, then pass "
-                f"--secret-file topic.secret or set {SECRET_VARIABLE}"
-            )
-        return secret
-
-    def previous_secret(self, flag: Path | None) -> str | bytes | None:
-        return _find_secret(flag, "RENDEZVOUS_PREVIOUS_SECRET", self.previous_secret_file)
-
-
-def _find_secret(flag: Path | None, variable: str, named: Path | None) -> str | bytes | None:
-    if flag is None and (text := os.environ.get(variable, "").strip("\r\n")):
-        return text
-    return read_secret(path) if (path := flag or named) else None
-
-
-def load_settings(
-    config_file: Path | None,
-    trust_mode: str | None = None,
-    history: str | None = None,
-    **flags: object,
-) -> Settings:
-    """`flags` are fields of `Config`; those that were not given are None or False."""
-    settings = _read_file(config_file) if config_file else Settings(Config())
-    given: dict[str, Any] = {name: value for name, value in flags.items() if value or value == ""}
-    if trust_mode is not None:
-        given["trust"] = dataclasses.replace(settings.config.trust, mode=trust_mode)
-    if history is not None:
-        retention = parse_duration(history)
-        given["history"] = dataclasses.replace(settings.config.history, retention=retention)
-    return dataclasses.replace(settings, config=dataclasses.replace(settings.config, **given))
-
-
-def read_secret(path: Path) -> str | bytes:
-    """Text loses its byte-order mark and line ending. Anything else is taken as raw bytes."""
-    data = read_bounded(path, "secret file", _MAX_SECRET_BYTES)
-    try:
-        return decode_file(data, path).rstrip("\r\n")
-    except ConfigError:
-        if marked_encoding(data):
-            raise
-        return data
-
-
-def _read_file(path: Path) -> Settings:
-    table = read_toml(path, "configuration file")
-    try:
-        if table.pop("version", _FILE_VERSION) != _FILE_VERSION:
-            raise ConfigError(f"version must be {_FILE_VERSION}; is it from a later release?")
-        if "secret" in table:
-            raise ConfigError("a secret does not belong here; name its file with secret_file")
-        for key in (*_SECRET_KEYS, "data_dir", "tls_certificate", "tls_key"):
-            if key in table:
-                table[key] = path.parent / as_path(key, table[key])
-        return Settings(build(Config, table, elsewhere=_SECRET_KEYS), *map(table.get, _SECRET_KEYS))
-    except ConfigError as error:
-        raise ConfigError(f"{path}: {error}") from None
+Lan = Annotated[bool, Option("--lan", help="Find peers on the local network, with no DHT.")]
+SeedUrl = Annotated[
+    str | None, _option("--seed-url", "URL", "A hub whose peer list to dial from. Needs a token.")
+]
+TokenFile = Annotated[
+    Path | None, Option(metavar="FILE", help="Holds a token for the hub; or set RENDEZVOUS_TOKEN.")
+]
+Pins = Annotated[
+    list[str] | None, _option("--pin", "SHA256:HEX", "The hub's spki, from `rendezvous id`.")
+]
+CaFile = Annotated[
+    Path | None, _option("--ca-file", "FILE", "The authority of the hub's certificate.")
+]
+LogFormat = Annotated[str | None, _option("--log-format", "plain|json", "Of the lines on stderr.")]
+LogLevel = Annotated[str | None, _option("--log-level", "LEVEL", "debug, info, warning or error.")]
+HubListen = Annotated[str | None, _option("--hub", "HOST:PORT", "Serve HTTP here.")]

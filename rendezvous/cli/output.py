@@ -1,6 +1,5 @@
 """What the commands print. Results go to stdout, and all else to stderr."""
 
-import base64
 import contextlib
 import json
 import logging
@@ -9,13 +8,16 @@ import queue
 import select
 import sys
 import threading
+import time
 from collections.abc import AsyncIterator, Iterable
 
 import trio
 
 from ..events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, Status
+from ..shapes import event_fields
 from ..tasks import Bell, open_background
 from ..text import printable
+from .settings import LogConfig
 
 _MAX_PENDING_BYTES = 1 << 18
 _MAX_NOTES = 1024
@@ -31,6 +33,7 @@ class _Notes:
 
     def __init__(self) -> None:
         self._queue = queue.Queue[str | threading.Event](_MAX_NOTES)
+        self.as_json = False
         self._thread: threading.Thread | None = None
 
     def put(self, item: str | threading.Event) -> None:
@@ -52,7 +55,13 @@ class _Notes:
 _notes = _Notes()
 
 
-def note(text: str) -> None:
+def note(text: str, level: str = "info") -> None:
+    if _notes.as_json:
+        text = json.dumps(
+            {"time": round(time.time(), 3), "level": level, "text": text.removeprefix("* ")}
+        )
+    elif level != "info":
+        text = f"{level}: {text}"
     _notes.put(printable(text) + "\n")
 
 
@@ -63,11 +72,16 @@ def finish_notes(seconds: float) -> None:
 
 class _NoteHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        note(f"{record.levelname.lower()}: {record.getMessage()}")
+        note(record.getMessage(), record.levelname.lower())
 
 
 def start_logging() -> None:
-    logging.getLogger("rendezvous").addHandler(_NoteHandler())
+    logging.getLogger().addHandler(_NoteHandler())  # Libraries' warnings are made printable too.
+
+
+def configure_logging(config: LogConfig) -> None:
+    _notes.as_json = config.format == "json"
+    logging.getLogger("rendezvous").setLevel(config.level.upper())
 
 
 def _write_all(descriptor: int, text: str, stream: object) -> None:
@@ -88,28 +102,35 @@ def write_out(text: str) -> None:
         ) from None
 
 
-def payload_fields(payload: bytes) -> dict[str, str]:
-    try:
-        return {"text": payload.decode()}
-    except UnicodeDecodeError:
-        return {"base64": base64.b64encode(payload).decode()}
-
-
 def short(id: bytes) -> str:
     return id.hex()[:8]
+
+
+def _in_words(event: Event) -> str:
+    match event:
+        case Message(payload, author):
+            return f"{short(author) or '?'}: {payload.decode(errors='backslashreplace')}"
+        case NeighborUp(peer):
+            return f"{short(peer)} is a neighbour"
+        case NeighborDown(peer, reason):
+            return f"{short(peer)} is no longer a neighbour: {reason}"
+        case Lagged(count):
+            return f"{count} events were dropped because stdout was not read in time"
+        case Status(_, detail) | JoinFailed(_, detail):
+            return detail
 
 
 class Printer:
     """Writes from a thread, so that a slow reader of stdout never stalls the node."""
 
     def __init__(self, as_json: bool) -> None:
-        self._as_json = as_json
+        self.as_json = as_json
         self._pending: list[str] = []
         self._unwritten = 0
         self._changed = Bell()
 
     async def result(self, text: str, event: str, /, **fields: object) -> None:
-        line = json.dumps({"event": event, **fields}) if self._as_json else printable(text)
+        line = json.dumps({"event": event, **fields}) if self.as_json else printable(text)
         while self._unwritten > _MAX_PENDING_BYTES:
             await self._changed.wait()
         self._pending.append(line + "\n")
@@ -118,45 +139,31 @@ class Printer:
 
     async def remark(self, text: str, event: str, /, **fields: object) -> None:
         """An event for a program, but only a side note for a person."""
-        if self._as_json:
+        if self.as_json:
             await self.result(text, event, **fields)
         else:
             note(f"* {text}")
 
     async def listening(
-        self, id: bytes, addrs: Iterable[object], iroh_addrs: Iterable[object] = ()
+        self,
+        id: bytes,
+        addrs: Iterable[object],
+        iroh_addrs: Iterable[object] = (),
+        hub: str | None = None,
     ) -> None:
-        texts = list(map(str, addrs))
+        fields: dict[str, object] = {"id": id.hex(), "addrs": (texts := list(map(str, addrs)))}
         text = f"listening as {id.hex()} on {', '.join(texts)}"
-        extra = {}
         if iroh_texts := list(map(str, iroh_addrs)):
-            text, extra = f"{text}; iroh on {', '.join(iroh_texts)}", {"iroh_addrs": iroh_texts}
-        await self.remark(text, "listening", id=id.hex(), addrs=texts, **extra)
+            text, fields["iroh_addrs"] = f"{text}; iroh on {', '.join(iroh_texts)}", iroh_texts
+        if hub is not None:
+            text, fields["hub"] = f"{text}; hub at {hub}", hub
+        await self.remark(text, "listening", **fields)
 
-    async def event(self, event: Event) -> None:
-        match event:
-            case Message(payload, author, id):
-                await self.result(
-                    f"{short(author) or '?'}: {payload.decode(errors='backslashreplace')}",
-                    "message",
-                    id=id.hex(),
-                    author=author.hex() or None,
-                    **payload_fields(payload),
-                    catch_up=event.catch_up,
-                    timestamp=event.timestamp,
-                )
-            case NeighborUp(peer):
-                await self.remark(f"{short(peer)} is a neighbour", "neighbor_up", peer=peer.hex())
-            case NeighborDown(peer, reason):
-                text = f"{short(peer)} is no longer a neighbour: {reason}"
-                await self.remark(text, "neighbor_down", peer=peer.hex(), reason=reason)
-            case Status(state, detail):
-                await self.remark(detail, "status", state=state.value, detail=detail)
-            case Lagged(count):
-                text = f"{count} events were dropped because stdout was not read in time"
-                await self.remark(text, "lagged", count=count)
-            case JoinFailed():
-                pass  # The status sums these up.
+    async def event(self, event: Event, topic: str, *, labelled: bool) -> None:
+        if (fields := event_fields(event)) is not None:
+            say = self.result if isinstance(event, Message) else self.remark
+            text = "" if self.as_json else f"[{topic}] " * labelled + _in_words(event)
+            await say(text, str(fields.pop("event")), **fields, topic=topic)
 
     async def _write_forever(self) -> None:
         while True:

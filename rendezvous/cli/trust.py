@@ -29,8 +29,10 @@ from ..identity.keystore import open_keys
 from ..identity.libp2p import ed25519_peer_id, secp256k1_peer_id
 from ..node import own_certificate
 from ..text import printable, read_bounded
-from .options import AsJson, ConfigFile, DataDir, load_settings, read_secret
+from .options import AsJson, ConfigFile, DataDir
 from .output import note, write_out
+from .service import default_data_dir
+from .settings import load_settings, read_secret
 
 trust = typer.Typer(help="List the peers that a node trusts, and change that while it runs.")
 token = typer.Typer(help="Bearer tokens for clients.")
@@ -47,10 +49,20 @@ Resources = Annotated[
 
 
 def _settings(data_dir: str | None, config_file: Path | None) -> tuple[Path, Config]:
-    config = load_settings(config_file, data_dir=data_dir).config
+    settings = load_settings(config_file, data_dir=data_dir)
+    if settings.config.data_dir is not None:
+        return Path(settings.config.data_dir), settings.config
+    if not settings.topics:
+        raise ConfigError(
+            "no data directory given; pass --data-dir, as `serve --print-config` shows it"
+        )
+    return default_data_dir(settings.topics[0].name), settings.config
+
+
+def all_entries(config: Config) -> list[PeerEntry]:
     if config.data_dir is None:
-        raise ConfigError("no data directory given; pass --data-dir, or set RENDEZVOUS_DATA_DIR")
-    return Path(config.data_dir), config
+        return list(config.trust.peers)
+    return [entry for _, entry in _listed(Path(config.data_dir), config)[1]]
 
 
 def _emit(as_json: bool, text: str, event: str, **fields: object) -> None:
@@ -205,7 +217,7 @@ def remove(name: Name, data_dir: DataDir = None, config_file: ConfigFile = None)
     if "file" in sources:
         raise RendezvousError(f"{name} has a key file; delete {folder}/keys/trusted/{name}.pub")
     if "config" in sources:
-        raise RendezvousError(f"{name} is in {config_file}; remove it there, and restart the node")
+        raise RendezvousError(f"{name} is in {config_file}; remove it there, and reload the node")
 
 
 @trust.command("block")

@@ -36,8 +36,8 @@ def log_path(data_dir: Path, fingerprints: Sequence[bytes]) -> Path:
 class ClockFile:
     """Holds a stamp that none of ours has passed."""
 
-    def __init__(self, data_dir: Path) -> None:
-        self._path = data_dir / "clock.json"
+    def __init__(self, path: Path) -> None:
+        self._path = path
 
     def load(self) -> int:
         try:

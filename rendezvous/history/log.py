@@ -25,7 +25,7 @@ _VERSION = 1
 _SCHEMA = (
     "CREATE TABLE batches (number INTEGER PRIMARY KEY, position INTEGER NOT NULL, "
     "author BLOB NOT NULL, scope INTEGER NOT NULL, sent INTEGER NOT NULL, ids BLOB NOT NULL, "
-    "signature BLOB NOT NULL, trusted INTEGER NOT NULL)",
+    "signature BLOB NOT NULL, trusted INTEGER NOT NULL, recovered INTEGER NOT NULL)",
     "CREATE TABLE messages (row INTEGER PRIMARY KEY, id BLOB NOT NULL, position INTEGER NOT NULL, "
     "stamp INTEGER NOT NULL, batch INTEGER NOT NULL, subject BLOB, payload BLOB NOT NULL)",
     "CREATE INDEX batches_by_position ON batches (position)",
@@ -37,6 +37,7 @@ _SCHEMA = (
 _ROW_BYTES = 160
 """About what a row and its index entries take, beside the payload or the ids."""
 _EVICT_AT_ONCE = 512
+_PAGE_BYTES = 1 << 22
 _ROWS_PER_QUERY = 512
 _MAX_TREES = 3
 _NEAR = stamp_at(600)
@@ -69,7 +70,7 @@ class MessageLog:
                 self.count: int = self._one("SELECT count(*) FROM messages")
                 self._lasting_bytes = self._bytes_between(MAX_STAMP, MAX_STAMP)
                 self.size_bytes = self._bytes_between(0, MAX_STAMP)
-                self._last_row: int = self._one("SELECT coalesce(max(row), 0) FROM messages")
+                self.last_row: int = self._one("SELECT coalesce(max(row), 0) FROM messages")
                 self._index = RowIndex()
                 self._index.add(self._db.execute("SELECT row, id FROM messages"))
                 self._trees: dict[int, MerkleTree] = {}
@@ -169,13 +170,34 @@ class MessageLog:
             f"ON number = batch WHERE {'subject = ?' if subject else 'subject IS ?'} "
             f"AND ({order}, id) > (?, ?) AND +m.position >= ? ORDER BY {order}, id LIMIT 256"
         )
+        rows = self._read(query, subject, *after, self.floor())
+        return [
+            (Message(payload, Id(author), Id(id), stamp), bool(trusted))
+            for payload, author, id, stamp, trusted in rows
+        ]
+
+    def arrivals(self, after_row: int) -> list[tuple[int, Message]]:
+        """The next plain messages by trusted authors, with their rows: the order of storing."""
+        query = (
+            "SELECT payload, author, id, stamp, recovered, row FROM messages CROSS JOIN batches "
+            "ON number = batch WHERE row > ? AND subject IS NULL AND trusted ORDER BY row LIMIT 256"
+        )
+        return [
+            (row, Message(payload, Id(author), Id(id), stamp, bool(recovered)))
+            for payload, author, id, stamp, recovered, row in self._read(query, after_row)
+        ]
+
+    def row_of(self, id: bytes) -> int | None:
+        rows = self._index.candidates(id)
+        return next((row for row in rows if next(self._heads([row]))[0] == id), None)
+
+    def _read(self, query: str, *arguments: object) -> list[Any]:
+        """The first rows, up to a bound on their first column's bytes."""
         found, size = [], 0
         with self._errors():
-            for payload, author, id, stamp, trusted in self._db.execute(
-                query, (subject, *after, self.floor())
-            ):
-                found.append((Message(payload, Id(author), Id(id), stamp), bool(trusted)))
-                if (size := size + len(payload)) > 1 << 22:
+            for row in self._db.execute(query, arguments):
+                found.append(row)
+                if (size := size + len(row[0])) > _PAGE_BYTES:
                     break
         return found
 
@@ -183,11 +205,11 @@ class MessageLog:
         lasts = batch.scope is Scope.MEMBERSHIP
         positions = [MAX_STAMP if lasts else message.stamp for message in messages]
         proof = (batch.author, batch.scope, batch.sent_ms, batch.ids, batch.signature)
-        rows = range(self._last_row + 1, self._last_row + 1 + len(messages))
+        rows = range(self.last_row + 1, self.last_row + 1 + len(messages))
         with transaction(self._db):
             number = self._db.execute(
-                "INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)",
-                (max(positions), *proof, trusted),
+                "INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (max(positions), *proof, trusted, messages[0].catch_up),
             ).lastrowid
             self._db.executemany(
                 "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?)",
@@ -196,7 +218,7 @@ class MessageLog:
                     for row, m, at in zip(rows, messages, positions, strict=True)
                 ],
             )
-        self._last_row = rows[-1]
+        self.last_row = rows[-1]
         self._index.add(zip(rows, [message.id for message in messages], strict=True))
         size = len(batch.ids) + _ROW_BYTES + sum([len(m.payload) + _ROW_BYTES for m in messages])
         self.count += len(messages)

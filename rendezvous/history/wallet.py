@@ -7,7 +7,8 @@ from types import ModuleType
 
 from Crypto.Hash import keccak
 
-from ..errors import ConfigError, StartupError
+from ..errors import ConfigError
+from ..extras import require
 
 ADDRESS_BYTES = 20
 SIGNATURE_BYTES = 65
@@ -15,12 +16,9 @@ SIGNATURE_BYTES = 65
 
 @functools.cache
 def _coincurve() -> ModuleType:
-    try:
-        import coincurve
-    except ImportError:
-        raise StartupError(
-            "wallets need the hub extra; pip install 'trio-rendezvous[hub]'"
-        ) from None
+    require("hub", "coincurve")
+    import coincurve
+
     return coincurve
 
 

@@ -32,6 +32,7 @@ class Directory:
         self, config: TrustConfig, store: TrustStore | None, files: KeyFiles | None
     ) -> None:
         self.on_change: Callable[[], None] = lambda: None
+        self.changed = Bell()
         self._config = config
         self._store = store
         self._files = files
@@ -77,8 +78,11 @@ class Directory:
         if isinstance(change, PeerEntry):
             self._index(change)
         else:
-            self._rebuild()
-            self.on_change()
+            self._refresh()
+
+    def reconfigure(self, config: TrustConfig) -> None:
+        self._config = config
+        self._refresh()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -88,8 +92,7 @@ class Directory:
             while self._files is not None:
                 await trio.sleep(2 * POLL_SECONDS)
                 if self._files.refresh():
-                    self._rebuild()
-                    self.on_change()
+                    self._refresh()
 
     async def wait_written(self) -> None:
         while self._unwritten:
@@ -98,8 +101,7 @@ class Directory:
     async def _follow_store(self, store: TrustStore) -> NoReturn:
         while True:
             await store.wait_changed()
-            self._rebuild()
-            self.on_change()
+            self._refresh()
 
     async def _write_forever(self, store: TrustStore) -> NoReturn:
         while True:
@@ -116,6 +118,11 @@ class Directory:
             else:
                 del self._unwritten[0]
                 self._queued.ring()
+
+    def _refresh(self) -> None:
+        self._rebuild()
+        self.on_change()
+        self.changed.ring()
 
     def _rebuild(self) -> None:
         state = self._store.state() if self._store is not None else self._memory

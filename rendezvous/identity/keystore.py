@@ -16,7 +16,7 @@ from pathlib import Path
 from random import Random
 
 from ..ed25519 import KEY_BYTES, KeyPair
-from ..errors import ProtocolError, StartupError
+from ..errors import DirectoryInUseError, ProtocolError, StartupError
 from ..files import sync_directory, try_lock, write_atomically
 from .certificate import Certificate
 from .succession import MAX_CHAIN, Succession, pack_successions, unpack_successions
@@ -50,7 +50,7 @@ def open_identity(
         with _directory_errors(data_dir):
             data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not try_lock(stack.enter_context((data_dir / "lock").open("ab"))):
-                raise StartupError(
+                raise DirectoryInUseError(
                     f"another node is running on {data_dir}; "
                     "stop it, or give this one its own directory"
                 )

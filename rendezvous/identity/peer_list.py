@@ -43,9 +43,13 @@ def _compact(document: dict[str, Any]) -> bytes:
     return json.dumps(document, separators=(",", ":")).encode()
 
 
+def can_sign_lists(certificate: Certificate) -> bool:
+    return isinstance(getattr(certificate.key, "curve", None), ec.SECP256R1)
+
+
 def sign_peer_list(certificate: Certificate, peers: Iterable[ListedPeer], now: float) -> bytes:
     key = certificate.key
-    if not isinstance(key, ec.EllipticCurvePrivateKey) or not isinstance(key.curve, ec.SECP256R1):
+    if not (isinstance(key, ec.EllipticCurvePrivateKey) and can_sign_lists(certificate)):
         raise ConfigError("a peer list is signed with P-256; use a TLS key of that kind")
     entries = [
         {"addr": str(peer.address)}

@@ -11,7 +11,7 @@ blocked, or retired            refused            refused
 import fnmatch
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import trio
 
@@ -56,6 +56,11 @@ class Policy:
         self._is_strict = config.mode == "strict"
         self._admit = config.admit
         self._warned: dict[bytes, float] = {}
+
+    def reconfigure(self, config: TrustConfig) -> None:
+        self._is_strict = config.mode == "strict"
+        self.claims = replace(self.claims, secret_only=config.secret_only)
+        self.directory.reconfigure(config)
 
     def delivers(self, author: bytes) -> bool:
         # A retired key's last messages may still be on their way, but they cannot be told from

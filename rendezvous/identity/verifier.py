@@ -2,17 +2,13 @@
 
 import enum
 import ssl
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
-import trio
-
-from ..errors import UntrustedError
+from ..errors import ConfigError, UntrustedError
 from .certificate import spki_of
 from .entries import fingerprints_of, hash_fingerprint
-
-_TIMEOUT_SECONDS = 10.0
 
 
 class Credential(enum.Enum):
@@ -53,46 +49,43 @@ def choose_verifier(credential: Credential, known: Collection[str] | None) -> Pi
     raise UntrustedError("its key is not known, and no authority vouches for a raw key")
 
 
-@dataclass(frozen=True)
-class VerifiedServer:
-    stream: trio.SSLStream[trio.SocketStream]
-    spki: bytes
-    """DER."""
-    verifier: Pinned | Authorities
+class ServerCheck:
+    """A TLS context for one X.509 server. Its handshake fails unless the verifier passes."""
 
+    def __init__(self, known: Collection[str] | None, ca_file: Path | None = None) -> None:
+        self.known = known
+        self.spki: bytes | None = None
+        """DER, of the server that last passed."""
+        self.failure: str | None = None
+        self.verifier = choose_verifier(Credential.X509, known)
+        if isinstance(self.verifier, Pinned):
+            self.context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+            self.context.check_hostname, self.context.verify_mode = False, ssl.CERT_NONE
+        else:
+            try:
+                self.context = ssl.create_default_context(cafile=ca_file)
+            except OSError:
+                raise ConfigError(
+                    f"cannot read certificates from {ca_file}; give a PEM file"
+                ) from None
+        finish = self._finish
 
-async def open_verified_stream(
-    host: str, port: int, known: Collection[str] | None, ca_file: Path | None = None
-) -> VerifiedServer:
-    """Connect to an X.509 server. OSError if it is not reached, UntrustedError if it fails."""
-    verifier = choose_verifier(Credential.X509, known)
-    if isinstance(verifier, Pinned):
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-    else:
-        context = ssl.create_default_context(cafile=ca_file)
-    with trio.move_on_after(_TIMEOUT_SECONDS):
-        stream = trio.SSLStream(
-            await trio.open_tcp_stream(host, port), context, server_hostname=host
-        )
+        # Inside the handshake, so that not one byte of a request goes to the wrong server.
+        class Checked(ssl.SSLObject):
+            def do_handshake(self) -> None:
+                finish(super().do_handshake, self)
+
+        self.context.sslobject_class = Checked
+
+    def _finish(self, handshake: Callable[[], None], connection: ssl.SSLObject) -> None:
+        self.failure = None
         try:
-            return await _verify(stream, host, verifier)
-        except BaseException:
-            await trio.aclose_forcefully(stream)
+            handshake()
+        except ssl.SSLCertVerificationError as error:
+            self.failure = error.verify_message
             raise
-    raise TimeoutError(f"{host} did not answer")
-
-
-async def _verify(
-    stream: trio.SSLStream[trio.SocketStream], host: str, verifier: Pinned | Authorities
-) -> VerifiedServer:
-    try:
-        await stream.do_handshake()
-    except trio.BrokenResourceError as error:
-        if isinstance(cause := error.__cause__, ssl.SSLCertVerificationError):
-            raise UntrustedError(f"{host} is not verified: {cause.verify_message}") from None
-        raise ConnectionError(f"TLS with {host} failed") from error
-    der = stream.getpeercert(binary_form=True) or b""
-    if isinstance(verifier, Pinned) and not verifier.accepts_certificate(der):
-        raise UntrustedError(f"the certificate of {host} is not the pinned one")
-    return VerifiedServer(stream, spki_of(der), verifier)
+        der = connection.getpeercert(binary_form=True) or b""
+        if isinstance(self.verifier, Pinned) and not self.verifier.accepts_certificate(der):
+            self.failure = "its certificate is not the pinned one"
+            raise ssl.SSLError(self.failure)
+        self.spki = spki_of(der)

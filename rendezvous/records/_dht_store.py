@@ -70,6 +70,17 @@ class DhtRecordStore:
     def id(self) -> bytes:
         return self._keys.public
 
+    def peek(self, minute: int) -> list[dict[str, object]]:
+        return [
+            {
+                "index": slot.index,
+                "read": slot.answered,
+                "publishers": [r.content.publisher.id.hex() for r in slot.values.values() if r],
+                "unreadable": sum(record is None for record in slot.values.values()),
+            }
+            for slot in self._minutes.get(minute) or [_Slot(minute, i) for i in self._indexes]
+        ]
+
     async def fetch(self, minute: int, found: Found) -> Fetched:
         slots = self._slots(minute)
         # Anyone can spoil slot 0, so it says nothing about the others.

@@ -49,7 +49,7 @@ class TopicKeys:
         self.name = _as_bytes(name, "topic name", "choose any name")
         self.topic_hash = short_hash(self.name)
         secret = _as_bytes(secret, "secret", "make one with `rendezvous secret`")
-        if _guessing_bits(secret) < _WEAK_BITS:
+        if is_weak(secret):
             _log.warning(
                 "the secret is weak, and anyone who knows the topic name can test guesses "
                 "offline; make a strong one with `rendezvous secret`"
@@ -91,6 +91,7 @@ def _as_bytes(value: str | bytes, what: str, cure: str) -> bytes:
     return bytes(value)
 
 
-def _guessing_bits(secret: bytes) -> float:
-    """A rough ceiling that catches short and repetitive secrets. It cannot spot a known phrase."""
-    return -sum(count * math.log2(count / len(secret)) for count in Counter(secret).values())
+def is_weak(secret: bytes) -> bool:
+    """Catches short and repetitive secrets. It cannot spot a known phrase."""
+    bits = -sum(count * math.log2(count / len(secret)) for count in Counter(secret).values())
+    return bits < _WEAK_BITS

@@ -19,8 +19,8 @@ _Result = TypeVar("_Result")
 
 def on_model_dht(config: Config) -> Config:
     """An empty list of routers still means no DHT; any other choice becomes the model's."""
-    if config.interop or config.relay or config.iroh:
-        raise ConfigError("the simulator has no iroh; remove interop, relay and iroh")
+    if config.interop or config.relay or config.iroh or config.lan:
+        raise ConfigError("the simulator has no iroh or mDNS; remove interop, relay, iroh and lan")
     routers = () if config.dht_routers == () else (ROUTER,)
     return dataclasses.replace(config, dht_routers=routers, listen=":0")
 

@@ -15,8 +15,9 @@ from typing import Any
 import trio
 
 from ..errors import LinkError, StartupError
+from ..extras import install_command
 
-INSTALL = "pip install 'trio-rendezvous[iroh]'"
+INSTALL = install_command("iroh")
 INTERNALS = ("_uniffi_get_event_loop", "_UniffiRustBufferBuilder", "_uniffi_set_future_result")
 
 

@@ -37,6 +37,10 @@ def client_context() -> ssl.SSLContext:
 def server_context(certificate: Certificate) -> ssl.SSLContext:
     context = _context(ssl.PROTOCOL_TLS_SERVER)
     context.num_tickets = 0
+    return load_into(context, certificate)
+
+
+def load_into(context: ssl.SSLContext, certificate: Certificate) -> ssl.SSLContext:
     # `ssl` loads keys from files only, so the key passes through one under a one-time password.
     password = secrets.token_hex().encode()
     with tempfile.TemporaryDirectory() as folder:

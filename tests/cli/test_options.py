@@ -4,7 +4,7 @@ import pytest
 
 from rendezvous import ConfigError
 from rendezvous.cli.lines import LineSplitter
-from rendezvous.cli.options import load_settings, read_secret
+from rendezvous.cli.settings import load_settings, read_secret
 from tests.support.commands import Process, private, run
 
 OFFLINE = private("127.0.0.1:9")
@@ -14,7 +14,7 @@ OFFLINE = private("127.0.0.1:9")
     ("arguments", "status", "complaint"),
     [
         (["join", "room", *OFFLINE], 2, "rendezvous secret"),
-        (["join"], 2, "Missing argument"),
+        (["join"], 2, "no topic given"),
         (["join", "room", *OFFLINE, "--secret", "x"], 2, "No such option"),
         (["serve", "room", *OFFLINE, "--peer", "nobody"], 2, "ID@HOST:PORT"),
         (["serve", "room", *OFFLINE, "--secret-file", "absent"], 2, "cannot read the secret file"),

@@ -2,14 +2,10 @@
 
 import base64
 import dataclasses
-import datetime
 import json
 import ssl
-from contextlib import suppress
 
 import pytest
-import trio
-from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from hypothesis import given
@@ -18,6 +14,7 @@ from hypothesis import strategies as st
 from rendezvous import Address, JoinFailed, Peer, PeerEntry, TrustConfig
 from rendezvous.ed25519 import KeyPair
 from rendezvous.errors import UntrustedError
+from rendezvous.hub import HubError, open_hub_client
 from rendezvous.identity import Certificate
 from rendezvous.identity.certificate import spki_of
 from rendezvous.identity.directory import Directory
@@ -28,29 +25,11 @@ from rendezvous.identity.peer_list import (
     verify_peer_list,
     without_conflicts,
 )
-from rendezvous.identity.verifier import Authorities, Pinned, open_verified_stream
-from rendezvous.transport.tls import server_context
+from rendezvous.identity.verifier import Authorities, Pinned
+from tests.support.authority import AUTHORITY, certificate_files, issue
+from tests.support.hubs import start_hub
 from tests.support.lab import LOOPBACK, start_member, until
 
-
-def issue(name, authority=None):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
-    issuer, signer = (authority.certificate.subject, authority.key) if authority else (subject, key)
-    day = datetime.timedelta(days=1)
-    builder = x509.CertificateBuilder(issuer, subject, key.public_key(), 1, now - day, now + day)
-    for extension, critical in (
-        (x509.BasicConstraints(authority is None, None), True),
-        (x509.KeyUsage(True, *[False] * 4, authority is None, *[False] * 3), True),
-        (x509.SubjectAlternativeName([x509.DNSName(name)]), False),
-        (x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False),
-        (x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), False),
-    ):
-        builder = builder.add_extension(extension, critical)
-    return Certificate(builder.sign(signer, hashes.SHA256()), key)
-
-
-AUTHORITY = issue("authority.test")
 SIGNED, MISNAMED = issue("localhost", AUTHORITY), issue("elsewhere.test", AUTHORITY)
 SELF_SIGNED = Certificate.generate()
 SELF_SPKI = spki_of(SELF_SIGNED.der)
@@ -74,38 +53,26 @@ KEY = KeyPair(bytes(32)).public
 async def test_an_x509_server_is_pinned_if_known_and_needs_an_authority_if_not(
     nursery, tmp_path, certificate, known, verifier
 ):
-    async def serve(stream):
-        with suppress(trio.BrokenResourceError):
-            await trio.SSLStream(stream, server_context(certificate), server_side=True).send_all(
-                b"hi"
-            )
-        await trio.sleep_forever()
-
-    listeners = await trio.open_tcp_listeners(0, host="127.0.0.1")
-    nursery.start_soon(trio.serve_listeners, serve, listeners)
     (ca_file := tmp_path / "ca.pem").write_bytes(AUTHORITY.certificate_pem())
-    arguments = ("localhost", listeners[0].socket.getsockname()[1], known, ca_file)
-    if verifier is None:
-        with pytest.raises(UntrustedError):
-            await open_verified_stream(*arguments)
-    else:
-        server = await open_verified_stream(*arguments)
-        assert (type(server.verifier), server.spki) == (verifier, spki_of(certificate.der))
-        assert await server.stream.receive_some() == b"hi"
-        await trio.aclose_forcefully(server.stream)
+    hub = await start_hub(nursery, **certificate_files(certificate, tmp_path))
+    url = hub.url.replace("127.0.0.1", "localhost")
+    async with open_hub_client(url, token="write", pins=known, ca_file=ca_file) as client:
+        if verifier is None:
+            with pytest.raises(HubError, match="not verified"):
+                await client.send("room", b"hi")
+        else:
+            await client.send("room", b"hi")
+            check = client._connection.check
+            assert (type(check.verifier), check.spki) == (verifier, spki_of(certificate.der))
+    assert hub.topic.statistics().messages_queued == (verifier is not None)
 
 
 async def test_a_raw_key_must_be_known_and_match_and_no_authority_makes_a_server_a_peer(
     nursery, tmp_path, monkeypatch
 ):
-    for name, data in (
-        ("c", SIGNED.certificate_pem()),
-        ("k", SIGNED.key_pem()),
-        ("ca", AUTHORITY.certificate_pem()),
-    ):
-        (tmp_path / name).write_bytes(data)
+    (tmp_path / "ca").write_bytes(AUTHORITY.certificate_pem())
     monkeypatch.setenv(ssl.get_default_verify_paths().openssl_cafile_env, str(tmp_path / "ca"))
-    own = dataclasses.replace(LOOPBACK, tls_certificate=tmp_path / "c", tls_key=tmp_path / "k")
+    own = dataclasses.replace(LOOPBACK, **certificate_files(SIGNED, tmp_path))
     server, we = await start_member(nursery, own), await start_member(nursery, LOOPBACK)
     for count, id in enumerate((b"", KEY), 1):
         await we.topic.join_peers([Peer(id, server.node.addrs)])

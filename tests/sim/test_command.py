@@ -1,12 +1,11 @@
 import json
-import os
 import re
-import shutil
 import subprocess
 
 import pytest
 
 from tests.sim.test_scenarios import EVERYTHING
+from tests.support.browser import chromium
 from tests.support.commands import run
 
 
@@ -50,11 +49,7 @@ def test_the_report_draws_both_profiles_at_any_time_and_keeps_text_as_text(tmp_p
 
     def page(second):
         command = [
-            shutil.which("chromium"),
-            *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-            *("--disable-background-networking", "--disable-component-update"),
-            *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
-            f"--user-data-dir={tmp_path / 'profile'}",
+            *chromium(tmp_path / "profile"),
             "--dump-dom",
             f"{report.as_uri()}#t={second}",
         ]

@@ -1,0 +1,70 @@
+"""Talking to a hub: `send`, and `--seed-url` for a node that cannot use the DHT."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
+from typing import NoReturn
+
+import trio
+
+from ..hub import HubClient, HubError, open_hub_client
+from ..hub._connection import hub_host
+from ..identity import PeerEntry
+from ..identity.peer_list import without_conflicts
+from ..node import Node
+from ..peers import Address, Peer
+from ..topic import Topic
+from .output import Printer
+from .settings import ClientConfig
+
+_MAX_DIALS = 4
+_MAX_PAUSE_SECONDS = 30.0
+
+_log = logging.getLogger(__name__)
+
+
+def open_client(
+    config: ClientConfig, entries: Sequence[PeerEntry]
+) -> AbstractAsyncContextManager[HubClient]:
+    """A hub is known if it was given a pin, or if a trust entry is named for its host."""
+    url = config.url or ""
+    own = [entry for entry in entries if entry.name == hub_host(url)]
+    pins = [*config.pins, *(pin for entry in own for pin in entry.fingerprints)]
+    return open_hub_client(url, token=config.token(), pins=pins or None, ca_file=config.ca_file)
+
+
+async def send(
+    printer: Printer,
+    *,
+    config: ClientConfig,
+    entries: Sequence[PeerEntry],
+    topic: str,
+    payload: bytes,
+) -> None:
+    async with open_client(config, entries) as client:
+        id = await client.send(topic, payload)
+    await printer.result(id, "sent", id=id)
+
+
+async def seed_forever(client: HubClient, node: Node, topics: Sequence[Topic]) -> NoReturn:
+    directory, pause, complaint = node._policy.directory, 1.0, ""
+    while True:
+        if not (lonely := [topic for topic in topics if not topic.neighbors]):
+            await trio.sleep(pause := 1.0)
+            continue
+        try:
+            listed = await client._peer_list(
+                [p for e in directory.entries() for p in e.fingerprints]
+            )
+        except HubError as error:
+            if complaint != (complaint := str(error)):
+                _log.warning("--seed-url: %s", error)
+        else:
+            addrs: dict[bytes, list[Address]] = {}
+            for peer in without_conflicts(listed, directory):
+                addrs.setdefault(peer.id or b"", []).append(peer.address)
+            peers = [Peer(id, tuple(addrs[id][:4])) for id in addrs if id and id != node.id]
+            for topic in lonely:
+                chosen = node._environment.random.sample(peers, min(len(peers), _MAX_DIALS))
+                await topic._overlay.join_peers(chosen)
+        await trio.sleep(pause := min(2 * pause, _MAX_PAUSE_SECONDS))

@@ -1,0 +1,215 @@
+"""`join` and `serve`: run a node for its topics, print what happens, and reload on SIGHUP."""
+
+import dataclasses
+import hashlib
+import itertools
+import logging
+import os
+import re
+import signal
+from collections.abc import Callable, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import platformdirs
+import trio
+
+from ..config import NODE_SETTINGS, Config
+from ..errors import ConfigError, DirectoryInUseError, RendezvousError
+from ..events import Message
+from ..extras import require
+from ..node import Node, open_node, own_certificate
+from ..records._keys import TopicKeys
+from ..tasks import open_background
+from ..topic import Topic
+from . import systemd
+from .member import send_stdin
+from .output import Printer, configure_logging, note
+from .seed import open_client, seed_forever
+from .settings import (
+    FILE_VERSION,
+    SECRET_VARIABLES,
+    Secrets,
+    Settings,
+    TopicSettings,
+    describe,
+    read_secrets,
+)
+
+if TYPE_CHECKING:
+    from ..hub._state import Hub
+
+_MAX_TWINS = 64
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    topics: Sequence[tuple[TopicSettings, Secrets]]
+
+
+def make_plan(
+    settings: Settings, name: str | None, secret_file: Path | None, previous: Path | None
+) -> Plan:
+    topics = settings.topics if name is None else [settings.topic(name)]
+    if not topics:
+        raise ConfigError("no topic given; name one, or list them as [[topic]] in --config")
+    if len(topics) > 1 and (secret_file or previous or any(map(os.getenv, SECRET_VARIABLES))):
+        raise ConfigError(
+            "several topics each need their own secret_file; "
+            f"drop the flags for secrets, and unset {' and '.join(SECRET_VARIABLES)}"
+        )
+    if any(topic.config.interop for topic in topics) and settings.config.iroh is None:
+        settings = dataclasses.replace(
+            settings, config=dataclasses.replace(settings.config, iroh=True)
+        )
+    return Plan(settings, [(topic, read_secrets(topic, secret_file, previous)) for topic in topics])
+
+
+def default_data_dir(topic: str) -> Path:
+    """The hash keeps apart names that differ only in what a file name cannot hold."""
+    digest = hashlib.sha256(topic.encode(errors="replace")).hexdigest()[:8]
+    label = re.sub(r"[^a-z0-9]+", "-", topic.lower())[:40].strip("-") or "topic"
+    return platformdirs.user_data_path("rendezvous", appauthor=False) / f"{label}-{digest}"
+
+
+def check_plan(plan: Plan) -> None:
+    """All that can be checked without opening a socket or writing a file."""
+    settings = plan.settings
+    for topic, secrets in plan.topics:
+        TopicKeys(topic.name, secrets.current)
+    for config in (settings.config, settings.hub):
+        own_certificate(config)
+    needs = {
+        "hub": settings.hub.listen or settings.seed.url,
+        "iroh": settings.config.iroh or settings.config.relay,
+        "lan": settings.config.lan,
+    }
+    for extra in filter(needs.get, needs):
+        require(extra)
+    if settings.seed.url:
+        open_client(settings.seed, ())
+
+
+def describe_plan(plan: Plan) -> dict[str, object]:
+    settings, node = plan.settings, describe(plan.settings.config)
+    node.setdefault("data_dir", str(default_data_dir(plan.topics[0][0].name)))
+    topics = [
+        {"name": topic.name}
+        | {
+            k: describe(v)
+            for k in ("secret_file", "previous_secret_file")
+            if (v := getattr(topic, k))
+        }
+        | {k: v for k, v in describe(topic.config).items() if k not in NODE_SETTINGS}
+        for topic, _ in plan.topics
+    ]
+    sections = {name: describe(getattr(settings, name)) for name in ("hub", "log", "seed")}
+    own = {key: value for key, value in node.items() if key in NODE_SETTINGS}
+    return {"version": FILE_VERSION, **own, **sections, "topic": topics}
+
+
+async def _open_node(stack: AsyncExitStack, config: Config, default_dir: Path | None) -> Node:
+    if config.data_dir is not None or default_dir is None:
+        return await stack.enter_async_context(open_node(config))
+    for number in itertools.count(1):  # A second service of one topic is a second peer.
+        folder = default_dir.with_name(default_dir.name + f"-{number}" * (number > 1))
+        try:
+            node = await stack.enter_async_context(
+                open_node(dataclasses.replace(config, data_dir=folder))
+            )
+        except DirectoryInUseError:
+            if number == _MAX_TWINS:
+                raise
+        else:
+            break
+    note(f"* the data directory is {folder}")
+    return node
+
+
+async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service: bool) -> None:
+    """A service keeps its identity and reads no stdin."""
+    check_plan(plan := load())
+    settings, problem = plan.settings, None
+    configure_logging(settings.log)
+
+    async def print_events(name: str, topic: Topic) -> None:
+        async for event in events[name]:
+            # A hub's messages are its clients' business, and would fill the service's log.
+            if printer.as_json or not (settings.hub.listen and isinstance(event, Message)):
+                await printer.event(event, name, labelled=len(topics) > 1)
+        printed.release()
+
+    printed = trio.Semaphore(0)
+    async with open_background() as printers:
+        async with AsyncExitStack() as stack:
+            default_dir = default_data_dir(plan.topics[0][0].name) if is_service else None
+            node = await _open_node(stack, settings.config, default_dir)
+            topics: dict[str, Topic] = {}
+            for each, secrets in plan.topics:
+                opening = node.open_topic(
+                    each.name,
+                    secret=secrets.current,
+                    previous_secret=secrets.previous,
+                    config=each.config,
+                )
+                topics[each.name] = await stack.enter_async_context(opening)
+            events = {name: topic.events() for name, topic in topics.items()}
+            hub = url = None
+            if settings.hub.listen is not None:
+                from ..hub._server import open_hub
+
+                hub, url = await stack.enter_async_context(open_hub(node, topics, settings.hub))
+            client = None
+            if settings.seed.url is not None:
+                entries = node._policy.directory.entries()
+                client = await stack.enter_async_context(open_client(settings.seed, entries))
+            nursery = await stack.enter_async_context(open_background())
+            if client is not None:
+                nursery.start_soon(seed_forever, client, node, list(topics.values()))
+            if is_service and hasattr(signal, "SIGHUP"):
+                await nursery.start(_reload_forever, load, node, topics, hub)
+            first = next(iter(topics.values()))
+            await printer.listening(node.id, first.addrs, first.iroh_addrs, url)
+            for name, topic in topics.items():
+                printers.start_soon(print_events, name, topic)
+            if is_service:
+                systemd.notify("READY=1")
+                stack.callback(systemd.notify, "STOPPING=1")
+                await systemd.feed_watchdog()
+            problem = await send_stdin(first)
+        for _ in topics:
+            await printed.acquire()
+    if problem:
+        raise RendezvousError(problem)
+
+
+async def _reload_forever(
+    load: Callable[[], Plan],
+    node: Node,
+    topics: dict[str, Topic],
+    hub: "Hub | None",
+    task_status: trio.TaskStatus[None],
+) -> None:
+    with trio.open_signal_receiver(signal.SIGHUP) as signals:
+        task_status.started()
+        async for _ in signals:
+            try:
+                check_plan(plan := load())
+                if {topic.name for topic, _ in plan.topics} != set(topics):
+                    raise ConfigError("the list of topics has changed, which needs a restart")
+                for topic, secrets in plan.topics:
+                    topics[topic.name].change_secret(
+                        secrets.current, previous_secret=secrets.previous
+                    )
+                node._policy.reconfigure(plan.settings.config.trust)
+                if hub is not None:
+                    hub.config = dataclasses.replace(hub.config, wallets=plan.settings.hub.wallets)
+            except RendezvousError as error:
+                _log.error("not reloaded: %s", error)
+            else:
+                note("* reloaded the secrets and the trust settings")

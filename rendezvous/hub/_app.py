@@ -1,0 +1,79 @@
+"""The routes, in one table."""
+
+import base64
+import hashlib
+import re
+from importlib import resources
+from pathlib import Path
+
+from starlette.applications import Starlette
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+from starlette.types import ASGIApp
+
+from ..errors import RendezvousError
+from . import _chat_routes as chat
+from . import _node_routes as node
+from . import _topic_routes as topic
+from ._http import Limits, Refusal
+from ._state import Hub
+
+
+def _asset(name: str) -> bytes:
+    return resources.files(__package__).joinpath(name).read_bytes()
+
+
+async def _dashboard(request: Request) -> Response:
+    page = _asset("dashboard.html")
+    (script,) = re.findall(rb"<script>(.*?)</script>", page, re.DOTALL)
+    digest = base64.b64encode(hashlib.sha256(script.replace(b"\r\n", b"\n")).digest()).decode()
+    policy = (
+        f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
+        "connect-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'"
+    )
+    return Response(page, headers={"Content-Security-Policy": policy}, media_type="text/html")
+
+
+async def _openapi(request: Request) -> Response:
+    return Response(_asset("openapi.json"), media_type="application/json")
+
+
+async def _messages(request: Request) -> Response:
+    return await (topic.post_message if request.method == "POST" else topic.list_messages)(request)
+
+
+async def _on_error(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return JSONResponse({"error": error.detail}, error.status_code, error.headers)
+    return (error if isinstance(error, Refusal) else Refusal(503, str(error))).response()
+
+
+_BOTH = ["GET", "POST"]
+ROUTES = [
+    Route("/", _dashboard),
+    Route("/openapi.json", _openapi),
+    Route("/healthz", node.health),
+    Route("/readyz", node.readiness),
+    Route("/status", node.status),
+    Route("/metrics", node.metrics),
+    Route("/peers/keys", node.peer_list),
+    # A topic's name may hold slashes, so the longer patterns come first.
+    Route("/topics/{topic:path}/groups/{chat}/messages", chat.group_messages, methods=_BOTH),
+    Route("/topics/{topic:path}/groups/{chat}/members", chat.members, methods=_BOTH),
+    Route("/topics/{topic:path}/dms/{address}/messages", chat.direct_messages, methods=_BOTH),
+    Route("/topics/{topic:path}/groups", chat.create_group, methods=["POST"]),
+    Route("/topics/{topic:path}/messages", _messages, methods=_BOTH),
+    Route("/topics/{topic:path}/events", topic.follow),
+]
+
+
+def make_app(hub: Hub) -> ASGIApp:
+    handlers = dict.fromkeys((Refusal, HTTPException, RendezvousError), _on_error)
+    app = Starlette(routes=ROUTES, exception_handlers=handlers)
+    app.router.redirect_slashes = False
+    data_dir, now = hub.node._config.data_dir, hub.node._environment.wall_clock()
+    app.state.hub = hub
+    app.state.replays = chat.Replays(Path(data_dir) if data_dir else None, int(now * 1000))
+    return Limits(app, hub)

@@ -1,0 +1,190 @@
+"""Direct messages, groups and membership, for requests that a wallet has signed."""
+
+from collections import OrderedDict
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+
+from ..chats import ChatMessage, Chats, ForbiddenError
+from ..errors import ProtocolError
+from ..history import MAX_STAMP, stamp_seconds
+from ..history.canonical import Fields, string_to_sign
+from ..history.files import ClockFile
+from ..history.membership import NONCE_BYTES, Kind, Operation, group_chat_id
+from ..history.wallet import ADDRESS_BYTES, SIGNATURE_BYTES, is_signed_by, keccak256
+from ..identity.libp2p import ed25519_peer_id
+from ._http import Refusal, channel_of, hex_bytes, hub_of, read_body, whole_number
+
+MAX_BODY_BYTES = 1 << 16
+WINDOW_MS = 30_000
+
+_MAX_REMEMBERED = 1 << 16
+_QUEUE_SECONDS = 5.0
+_OPERATION_LEAD_MS = 120_000
+
+
+class Replays:
+    """The requests that are still inside their window, and a floor for those of earlier runs."""
+
+    def __init__(self, data_dir: Path | None, now_ms: int) -> None:
+        self._file = ClockFile(data_dir / "hub-clock.json") if data_dir else None
+        self._floor = self._mark = max(now_ms, self._file.load() if self._file else 0)
+        self._seen: OrderedDict[bytes, int] = OrderedDict()
+
+    def accept(self, digest: bytes, sent_ms: int, now_ms: int) -> None:
+        while self._seen and next(iter(self._seen.values())) < now_ms - WINDOW_MS:
+            self._floor = max(self._floor, self._seen.popitem(last=False)[1])
+        if digest in self._seen or sent_ms <= self._floor:
+            raise Refusal(
+                401, "this request may have been seen before; sign it again, with the time now"
+            )
+        if len(self._seen) >= _MAX_REMEMBERED:
+            raise Refusal(429, "too many signed requests; slow down")
+        self._seen[digest] = sent_ms
+        # One that is dated ahead would otherwise be above the floor of a quick restart.
+        if self._file is not None and sent_ms > max(now_ms, self._mark):
+            self._mark = sent_ms + 1000
+            self._file.save(self._mark)
+
+
+@dataclass(frozen=True)
+class Signed:
+    user: bytes
+    query: Fields
+    body: Fields
+    chats: Chats
+    now_ms: int
+
+
+async def _authenticate(request: Request) -> Signed:
+    hub, headers = hub_of(request), request.headers
+    try:
+        user = hex_bytes(headers.get("x-user"), "X-User", ADDRESS_BYTES)
+        signature = hex_bytes(headers.get("x-sig"), "X-Sig", SIGNATURE_BYTES)
+        sent_ms = whole_number(headers.get("x-ts"), "X-Ts", 0, MAX_STAMP)
+    except Refusal as refusal:
+        raise Refusal(401, f"sign this request with a wallet: {refusal}") from None
+    if headers.get("x-node") != (node := ed25519_peer_id(hub.node.id)):
+        raise Refusal(401, "X-Node must be this node's PeerId, as `rendezvous id` prints it")
+    content = await read_body(request, MAX_BODY_BYTES)
+    query = Fields.of_query(request.scope["query_string"])
+    body = Fields.of_body(content, headers.get("content-type", ""))
+    path = request.scope["raw_path"].decode("latin-1")
+    signed = string_to_sign(request.method, path, query, body, sent_ms, node)
+    now_ms = int(hub.node._environment.wall_clock() * 1000)
+    if abs(now_ms - sent_ms) > WINDOW_MS:
+        raise Refusal(401, "X-Ts is over 30 s from this node's clock")
+    if not is_signed_by(user, signed, signature):
+        raise Refusal(401, "X-Sig is not X-User's signature of this request")
+    if not {"*", "0x" + user.hex()} & set(hub.config.wallets):
+        raise Refusal(
+            403, "this address may not use the hub; its operator lists them in hub.wallets"
+        )
+    # By what was signed, not by the signature, which has more than one valid form.
+    request.app.state.replays.accept(keccak256(user + signed), sent_ms, now_ms)
+    topic = channel_of(request).topic
+    if topic._overlay.archive is None:
+        raise Refusal(409, "chats are kept in the history; start the hub with --history")
+    return Signed(user, query, body, Chats(topic), now_ms)
+
+
+def _signed_route(
+    route: Callable[[Request, Signed], Awaitable[Response]],
+) -> Callable[[Request], Awaitable[Response]]:
+    async def handle(request: Request) -> Response:
+        try:
+            signed = await _authenticate(request)
+            with trio.move_on_after(_QUEUE_SECONDS):
+                return await route(request, signed)
+        except ProtocolError as error:
+            raise Refusal(400, str(error)) from None
+        except ForbiddenError as error:
+            raise Refusal(403, str(error)) from None
+        raise Refusal(503, "the topic is congested, and this may yet be sent; read before retrying")
+
+    return handle
+
+
+def _text(signed: Signed) -> str:
+    try:
+        if (text := signed.body.one("text")) is not None:
+            return text.decode()
+    except UnicodeDecodeError:
+        pass
+    raise Refusal(400, "the body needs text, in UTF-8")
+
+
+def _after(signed: Signed) -> int:
+    return whole_number(signed.query.one("after") or b"0", "after", 0, MAX_STAMP - 1)
+
+
+def _page(messages: list[ChatMessage]) -> Response:
+    listed = [
+        {
+            "id": message.id.hex(),
+            "sender": "0x" + message.sender.hex(),
+            "text": message.text,
+            "timestamp": stamp_seconds(message.stamp),
+            "node": message.node.hex(),
+        }
+        for message in messages
+    ]
+    return JSONResponse({"messages": listed, "next": str(messages[-1].stamp) if messages else None})
+
+
+def _other(request: Request) -> bytes:
+    return hex_bytes(request.path_params["address"], "the address", ADDRESS_BYTES)
+
+
+def _chat(request: Request) -> bytes:
+    return hex_bytes(request.path_params["chat"], "the chat id", 32)
+
+
+@_signed_route
+async def direct_messages(request: Request, signed: Signed) -> Response:
+    if request.method != "POST":
+        return _page(await signed.chats.read_direct(signed.user, _other(request), _after(signed)))
+    id = await signed.chats.send_direct(signed.user, _other(request), _text(signed))
+    return JSONResponse({"id": id.hex()}, 201)
+
+
+@_signed_route
+async def group_messages(request: Request, signed: Signed) -> Response:
+    if request.method != "POST":
+        return _page(await signed.chats.read_group(signed.user, _chat(request), _after(signed)))
+    id = await signed.chats.send_to_group(signed.user, _chat(request), _text(signed))
+    return JSONResponse({"id": id.hex()}, 201)
+
+
+def _proof(signed: Signed) -> tuple[int, bytes]:
+    latest = signed.now_ms + _OPERATION_LEAD_MS  # An Add from the far future could not be removed.
+    time_ms = whole_number(signed.body.one("time_ms") or b"0", "time_ms", 0, latest)
+    return time_ms, hex_bytes(signed.body.one("signature"), "signature", SIGNATURE_BYTES)
+
+
+@_signed_route
+async def create_group(request: Request, signed: Signed) -> Response:
+    nonce = hex_bytes(signed.body.one("nonce"), "nonce", NONCE_BYTES)
+    chat = group_chat_id(signed.user, nonce)
+    await signed.chats.apply(Operation(chat, signed.user, Kind.CREATE, *_proof(signed), nonce))
+    return JSONResponse({"id": chat.hex()}, 201)
+
+
+@_signed_route
+async def members(request: Request, signed: Signed) -> Response:
+    group = await signed.chats.group(chat := _chat(request))
+    if group is None or signed.user not in group.members:
+        raise ForbiddenError("that wallet is not a member of this group")
+    if request.method == "POST":
+        kind = {b"add": Kind.ADD, b"remove": Kind.REMOVE}.get(signed.body.one("op") or b"")
+        if kind is None:
+            raise Refusal(400, "op must be add or remove")
+        target = hex_bytes(signed.body.one("target"), "target", ADDRESS_BYTES)
+        await signed.chats.apply(Operation(chat, target, kind, *_proof(signed)))
+        group = await signed.chats.group(chat) or group
+    listed = sorted("0x" + member.hex() for member in group.members)
+    return JSONResponse({"admin": "0x" + group.admin.hex(), "members": listed})

@@ -1,0 +1,96 @@
+"""Posting to a topic, reading its history, and following it."""
+
+from contextlib import aclosing
+
+import trio
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.types import Receive, Scope, Send
+
+from ..history import MAX_STAMP, stamp_at
+from ..shapes import event_fields
+from ._channel import Channel
+from ._http import Refusal, bearer, channel_of, hex_bytes, hub_of, read_body, whole_number
+
+_QUEUE_SECONDS = 5.0
+_MAX_PAGE = 1000
+_MAX_PAGE_BYTES = 4 << 20
+_LAST_SECOND = 10**11
+
+
+async def post_message(request: Request) -> Response:
+    channel = channel_of(request, bearer(request, "write"))
+    payload = await read_body(request, channel.topic.max_message_bytes)
+    message = None
+    with trio.move_on_after(_QUEUE_SECONDS):
+        message = await channel.post(payload)
+    if message is None:
+        raise Refusal(429, "the topic's queue is full, so this was not sent; see /status")
+    return JSONResponse({"id": message.id.hex(), "joined": bool(channel.topic.neighbors)}, 202)
+
+
+async def list_messages(request: Request) -> Response:
+    archive = channel_of(request, bearer(request, "read")).topic._overlay.archive
+    query = request.query_params
+    limit = whole_number(query.get("limit", "100"), "limit", 1, _MAX_PAGE)
+    after = (stamp_at(whole_number(query.get("since", "0"), "since", 0, _LAST_SECOND)), b"")
+    if "after" in query:
+        cursor = hex_bytes(query["after"], "after", 40)
+        after = (min(int.from_bytes(cursor[:8]), MAX_STAMP), cursor[8:])
+    if archive is None:
+        raise Refusal(409, "this topic keeps no history; start the hub with --history")
+    page, size, next_page = [], 0, None
+    async with aclosing(archive.read(after)) as messages:
+        async for message in messages:
+            page.append(event_fields(message))
+            if len(page) == limit or (size := size + len(message.payload)) > _MAX_PAGE_BYTES:
+                next_page = (message.stamp.to_bytes(8) + message.id).hex()
+                break
+    return JSONResponse({"messages": page, "next": next_page})
+
+
+async def follow(request: Request) -> Response:
+    channel, hub = channel_of(request, bearer(request, "read")), hub_of(request)
+    last = request.headers.get("last-event-id")
+    last_id = hex_bytes(last, "Last-Event-ID", 32) if last else None
+    # Some connections are kept back, so that streams never lock out a post or a health check.
+    if sum(each.streams for each in hub.channels.values()) >= hub.config.max_connections * 9 // 10:
+        raise Refusal(429, "this hub has all the streams that it takes")
+    return _EventStream(request, channel, last_id)
+
+
+class _EventStream(Response):
+    def __init__(self, request: Request, channel: Channel, last_id: bytes | None) -> None:
+        self._request = request
+        self._channel = channel
+        self._last_id = last_id
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def until_hung_up() -> None:
+            while (await receive())["type"] != "http.disconnect":
+                pass
+            nursery.cancel_scope.cancel()
+
+        async def until_revoked() -> None:
+            try:
+                while channel_of(self._request, bearer(self._request, "read")):
+                    await hub_of(self._request).node._policy.directory.changed.wait()
+            except Refusal:
+                nursery.cancel_scope.cancel()
+
+        headers = [(b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no")]
+        self._channel.streams += 1
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(until_hung_up)
+                nursery.start_soon(until_revoked)
+                stream = self._channel.stream(self._last_id)
+                first = await anext(stream)  # The client may rely on all that follows its 200.
+                await send({"type": "http.response.start", "status": 200, "headers": headers})
+                async with aclosing(stream):
+                    await send({"type": "http.response.body", "body": first, "more_body": True})
+                    async for chunk in stream:
+                        await send({"type": "http.response.body", "body": chunk, "more_body": True})
+        finally:
+            self._channel.streams -= 1
+        await send({"type": "http.response.body"})
