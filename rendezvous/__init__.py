@@ -21,8 +21,9 @@ from .gossip.settings import GossipConfig
 from .history import HistoryConfig
 from .history.batch import MAX_MESSAGE_BYTES
 from .identity import Applicant, PeerEntry, TrustConfig, TrustState, TrustStore
-from .node import Node, open_node, open_topic
+from .node import Node
 from .peers import Address, Id, Peer
+from .startup import open_node, open_topic
 from .swarm import QueueConfig
 from .topic import Topic, TopicStatistics
 from .transport import LinkConfig

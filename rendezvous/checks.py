@@ -15,6 +15,9 @@ from .errors import ConfigError
 
 _Number = TypeVar("_Number", int, float)
 
+_LARGEST = 1e13
+"""Beyond any real size or duration, and well within what C and SQLite take as a number."""
+
 
 def bounded(default: _Number, low: float, high: float = math.inf) -> _Number:
     """A field with its own inclusive range."""
@@ -64,9 +67,11 @@ def _problem(field: dataclasses.Field[Any], value: object) -> str | None:
     noun = "a whole number" if kind is int else "a number"
     if isinstance(value, bool) or not isinstance(value, int if kind is int else (int, float)):
         return noun
+    if value > _LARGEST:
+        return f"at most {_LARGEST:g}"
     if "range" not in field.metadata:
-        return None if 0 < value < math.inf else f"{noun} above 0"
+        return None if value > 0 else f"{noun} above 0"
     low, high = field.metadata["range"]
-    if low <= value <= high and math.isfinite(value):
+    if low <= value <= high:
         return None
     return f"{noun} of {low:g} or more" if high == math.inf else f"{noun} from {low:g} to {high:g}"

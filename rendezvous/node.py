@@ -2,7 +2,6 @@
 
 import functools
 import logging
-import os
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import (
     AbstractAsyncContextManager,
@@ -12,33 +11,28 @@ from contextlib import (
     closing,
 )
 from pathlib import Path
-from typing import Protocol
 
 import trio
 
 from .actors import Merged, Swarm
 from .config import Config, check_topic_config
 from .dht import Dht
-from .discovery import make_dht, make_store, run_actors
+from .discovery import make_store, run_actors
 from .environment import Environment
 from .errors import ClosedError, ConfigError
 from .events import Status
-from .extras import is_installed
 from .history import HybridClock
-from .history.files import ClockFile, log_path
+from .history.files import log_path
 from .history.log import MessageLog
-from .identity import Certificate, Identity, open_identity
-from .identity.database import TrustDatabase
+from .identity import Identity
 from .identity.directory import Directory
-from .identity.key_files import KeyFiles
-from .identity.keystore import load_certificate
 from .identity.policy import Claims, Policy
 from .peers import Address, Id, Peer
 from .reachability import OwnAddresses
 from .records import RecordStore
 from .records._keyring import Keyring, Store
 from .records._keys import TopicKeys
-from .records._lan_store import Lan, LanRecordStore, open_lan
+from .records._lan_store import Lan, LanRecordStore
 from .swarm import Credentials, Overlay, Switchboard
 from .swarm.announcements import Announcements
 from .swarm.archive import Archive
@@ -53,7 +47,7 @@ from .tasks import open_background
 from .topic import Topic
 from .transport import Links, Transport
 from .transport.handshake import Handshake
-from .transport.iroh_endpoint import LINK_ALPN, IrohEndpoint, open_iroh
+from .transport.iroh_endpoint import LINK_ALPN, IrohEndpoint
 from .transport.iroh_gossip import GossipConnections
 
 _LINGER_SECONDS = 0.9
@@ -142,10 +136,10 @@ class Node:
         config: Config | None = None,
     ) -> AbstractAsyncContextManager[Topic]:
         """Join a topic. `config` replaces the node's for the settings that are of a topic."""
-        config = _checked(config or self._config)
+        config = checked_config(config or self._config)
         check_topic_config(config, self._config)
         keys = TopicKeys(name, secret, config.secret_rotation)
-        return self._open_topic(_secrets(keys, previous_secret, config), config)
+        return self._open_topic(topic_secrets(keys, previous_secret, config), config)
 
     @asynccontextmanager
     async def _open_topic(
@@ -156,28 +150,28 @@ class Node:
         keys, environment = secrets[0], self._environment
         keyring = Keyring(functools.partial(self._make_stores, config))
 
-        def hold(secrets: list[TopicKeys]) -> None:
+        def hold(secrets: list[TopicKeys]) -> Path | None:
             if any(other.holds(*secrets) for other in self._keyrings if other is not keyring):
                 raise ConfigError(
                     "this topic is already open on this node; share that Topic object"
                 )
-            self._log_path(secrets, config)
+            path = self._log_path(secrets, config)  # It also ties a new secret to the log.
             keyring.hold(*secrets)
+            return path
 
         def change_secrets(secret: str | bytes, previous: str | bytes | None) -> None:
-            hold(_secrets(keys.with_secret(secret), previous, config))
+            hold(topic_secrets(keys.with_secret(secret), previous, config))
             self._switchboard.review()
             if isinstance(overlay.carrier, Sessions):
                 overlay.carrier.show_tickets()
 
-        hold(secrets)
+        path = hold(secrets)
         credentials = Credentials(keys.name, keys.topic_hash, keyring.minute_secrets)
         async with AsyncExitStack() as stack:
             self._keyrings.append(keyring)
             stack.callback(self._keyrings.remove, keyring)
             log = None
             if config.history.retention:
-                path = self._log_path(secrets, config)
                 log = stack.enter_context(
                     closing(MessageLog(path, config.history, environment.wall_clock))
                 )
@@ -288,95 +282,13 @@ async def _leave(overlay: Overlay) -> None:
         overlay.leave()
 
 
-def _checked(config: Config) -> Config:
+def checked_config(config: Config) -> Config:
     if not isinstance(config, Config):
         raise ConfigError(f"config must be a rendezvous.Config, not {type(config).__name__}")
     return config
 
 
-def _secrets(keys: TopicKeys, previous: str | bytes | None, config: Config) -> list[TopicKeys]:
+def topic_secrets(keys: TopicKeys, previous: str | bytes | None, config: Config) -> list[TopicKeys]:
     if previous is not None and config.interop:
         raise ConfigError("an interop topic has one slot, and so one secret; drop the previous one")
     return [keys] if previous is None else [keys, keys.with_secret(previous)]
-
-
-class _HasCertificate(Protocol):
-    @property
-    def tls_certificate(self) -> str | os.PathLike[str] | None: ...
-
-    @property
-    def tls_key(self) -> str | os.PathLike[str] | None: ...
-
-
-def own_certificate(config: _HasCertificate) -> Certificate | None:
-    if config.tls_certificate is None or config.tls_key is None:
-        return None
-    return load_certificate(Path(config.tls_certificate), Path(config.tls_key))
-
-
-def _open_clock(data_dir: Path | None, config: Config, environment: Environment) -> HybridClock:
-    if data_dir is None:
-        return HybridClock(environment.wall_clock, config.clock_tolerance)
-    file = ClockFile(data_dir / "clock.json")
-    return HybridClock(environment.wall_clock, config.clock_tolerance, file.load(), file.save)
-
-
-def wants_iroh(config: Config) -> bool:
-    if config.iroh is not None or config.relay or config.interop:
-        return config.iroh is not False
-    # Every iroh endpoint asks the local network for a UPnP gateway, and the binding cannot stop
-    # that. A private node therefore opens one only when told to.
-    return config.dht_routers is None and is_installed("iroh")
-
-
-@asynccontextmanager
-async def start_node(config: Config, environment: Environment) -> AsyncIterator[Node]:
-    listen = await environment.resolve_listen(config.listen)
-    data_dir = None if config.data_dir is None else Path(config.data_dir)
-    async with AsyncExitStack() as stack:
-        identity = stack.enter_context(
-            open_identity(data_dir, environment.random, own_certificate(config))
-        )
-        store = config.trust.store
-        if store is None and data_dir is not None:
-            store = stack.enter_context(closing(TrustDatabase(data_dir)))
-        directory = Directory(config.trust, store, KeyFiles(data_dir) if data_dir else None)
-        clock = stack.enter_context(closing(_open_clock(data_dir, config, environment)))
-        transport, datagrams = environment.network.bind(listen, identity.certificate)
-        stack.callback(transport.close)
-        stack.callback(datagrams.close)
-        iroh = None
-        if wants_iroh(config):
-            is_public = config.dht_routers is None
-            opening = open_iroh(identity.keys, listen.host, config.relay, is_public=is_public)
-            iroh = await stack.enter_async_context(opening)
-        lan = await stack.enter_async_context(open_lan(listen.host)) if config.lan else None
-        nursery = await stack.enter_async_context(open_background())
-        dht = make_dht(datagrams, config, environment)
-        nursery.start_soon(dht.run)
-        node = Node(
-            nursery, config, environment, identity, transport, dht, iroh, directory, clock, lan
-        )
-        stack.push_async_callback(node._close)
-        yield node
-
-
-def open_node(config: Config | None = None) -> AbstractAsyncContextManager[Node]:
-    """Start a node, on which `node.open_topic` joins any number of topics."""
-    return start_node(_checked(config or Config()), Environment())
-
-
-@asynccontextmanager
-async def open_topic(
-    name: str | bytes,
-    *,
-    secret: str | bytes,
-    previous_secret: str | bytes | None = None,
-    config: Config | None = None,
-) -> AsyncIterator[Topic]:
-    """Join a topic on a node of its own. It returns at once; `wait_joined` waits for a peer."""
-    config = _checked(config or Config())
-    # Checked first, so that bad arguments open no socket.
-    secrets = _secrets(TopicKeys(name, secret, config.secret_rotation), previous_secret, config)
-    async with open_node(config) as node, node._open_topic(secrets, config) as topic:
-        yield topic

@@ -29,6 +29,19 @@ class Bell:
                 await self._lot.park()
 
 
+class Seldom:
+    """Lets a warning through once a minute."""
+
+    def __init__(self) -> None:
+        self._due_at = -math.inf
+
+    def is_due(self) -> bool:
+        if (now := trio.current_time()) < self._due_at:
+            return False
+        self._due_at = now + 60
+        return True
+
+
 class Alarm:
     """Calls a function at a deadline, for as long as `run` runs.
 

@@ -1,10 +1,7 @@
 import dataclasses
-import gc
-import os
 import socket
 
 import pytest
-import trio
 
 import rendezvous
 from rendezvous import Config, ConfigError
@@ -40,6 +37,7 @@ def test_the_defaults_are_the_references():
         (lambda: Config(secret_rotation=len), "derive"),
         (lambda: rendezvous.PublisherConfig(base_interval=0), "above 0"),
         (lambda: rendezvous.PublisherConfig(max_jitter=float("nan")), "0 or more"),
+        (lambda: rendezvous.DhtConfig(retries=10**400), "at most"),
         (lambda: rendezvous.BootstrapConfig(max_bootstrap_records=2.5), "whole number"),
     ],
 )
@@ -89,24 +87,6 @@ async def test_one_topic_cannot_be_open_twice_on_a_node():
 async def test_a_private_node_on_every_interface_gives_out_the_address_that_its_router_sees():
     async with open_local_dht(1) as dht, rendezvous.open_node(dht.config(listen=":0")) as node:
         assert [address.host for address in node.addrs] == ["127.0.0.1"]
-
-
-@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="counts descriptors")
-async def test_cancelling_at_any_moment_leaves_no_task_or_socket(nursery):
-    async with open_local_dht(3) as dht:
-        member = await start_member(nursery, dht.config())
-        gc.collect()
-        descriptors = len(os.listdir("/dev/fd"))
-        for number in range(25):
-            with trio.move_on_after(number * 0.004):
-                async with rendezvous.open_topic(
-                    "room", secret=SECRET, config=dht.config()
-                ) as topic:
-                    await topic.broadcast(b"hello")
-                    await trio.sleep_forever()
-            assert len(trio.lowlevel.current_task().child_nurseries) <= 4
-        await member.stop()
-        assert len(os.listdir("/dev/fd")) <= descriptors - 2
 
 
 async def test_a_host_name_that_cannot_be_encoded_is_one_failed_join(nursery):

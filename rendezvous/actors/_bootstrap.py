@@ -143,7 +143,10 @@ class _Search:
                 # A past minute stops changing once the puts that began in it have landed.
                 settled = self._actor.wall_clock() % 60 > _PAST_MINUTE_SECONDS and self._fetches
                 max_age = _PAST_MINUTE_SECONDS if settled else 0.0
-                nursery.start_soon(self._fetch, minute - 1, max_age, fetches)
+                if self._is_blocked(minute):
+                    nursery.start_soon(self._fetch, minute + 1, 0.0, fetches)
+                else:
+                    nursery.start_soon(self._fetch, minute - 1, max_age, fetches)
             self._fetches = fetches
             self._polled.set()
             self._report()
@@ -160,6 +163,13 @@ class _Search:
         for record in fetched.records:
             self._consider(record)
 
+    def _is_blocked(self, minute: int) -> bool:
+        """Whether peers that we cannot reach hold every slot. Searchers then meet in the next."""
+        records = (record for fetch in self._fetches for record in fetch.records)
+        holders = {record.content.publisher.id for record in records if record.minute == minute}
+        failed = {peer.id for peer, candidate in self._candidates.items() if candidate.failure}
+        return len(holders & {self._own_id, *failed}) >= self._config.max_bootstrap_records
+
     def _slowed(self, interval: float) -> float:
         age = trio.current_time() - self._started_at
         slowed = min(interval * age / _EAGER_SECONDS, self._config.max_poll_interval)
@@ -170,14 +180,13 @@ class _Search:
             await self._polled.wait()
             if self._candidates:
                 await trio.sleep(self._config.discovery_poll_interval)
-        minute_done = None
+        last_minute, result = None, Published.FAILED
         while True:
             minute = self._actor.minute()
-            if (
-                minute != minute_done
-                and await self._actor.records.publish(minute) is not Published.FAILED
-            ):
-                minute_done = minute
+            if minute != last_minute or result is Published.FAILED:
+                last_minute, result = minute, await self._actor.records.publish(minute)
+            elif result is Published.FULL and self._is_blocked(minute):
+                await self._actor.records.publish(minute + 1)
             await trio.sleep(self._slowed(self._config.no_peers_retry_interval))
 
     async def _dial(self) -> NoReturn:

@@ -3,8 +3,7 @@
 import functools
 import logging
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import trio
 
@@ -24,29 +23,25 @@ _CACHED_MINUTES = 8
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, slots=True)
-class _Fetch:
+class _Fetch(NamedTuple):
     minute: int
     max_age: float
     reply: Reply[Fetched]
 
 
-@dataclass(frozen=True, slots=True)
-class _Publish:
+class _Publish(NamedTuple):
     minute: int
     reply: Reply[Published]
 
 
-@dataclass(frozen=True, slots=True)
-class _Watch:
+class _Watch(NamedTuple):
     reply: Reply[trio.MemoryReceiveChannel[Record]]
 
 
 RecordRequest = _Fetch | _Publish | _Watch
 
 
-@dataclass(frozen=True, slots=True)
-class RecordChannel:
+class RecordChannel(NamedTuple):
     requests: trio.MemorySendChannel[RecordRequest]
 
     async def fetch(self, minute: int, max_age: float = 0.0) -> Fetched:

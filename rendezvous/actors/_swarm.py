@@ -1,8 +1,7 @@
 """The actors' view of a swarm, and the task that gives it to them."""
 
 from collections.abc import AsyncIterator, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import trio
 
@@ -44,8 +43,7 @@ class AnnouncingSwarm(Swarm, Protocol):
     def announced(self, minute: int) -> Collection[bytes]: ...
 
 
-@dataclass(frozen=True, slots=True)
-class SwarmView:
+class SwarmView(NamedTuple):
     """The swarm at one moment."""
 
     me: Peer
@@ -58,32 +56,27 @@ class SwarmView:
         return peer.id == self.me.id or any(peer.id == other.id for other in self.neighbors)
 
 
-@dataclass(frozen=True, slots=True)
-class _Look:
+class _Look(NamedTuple):
     minute: int
     reply: Reply[SwarmView]
 
 
-@dataclass(frozen=True, slots=True)
-class _Join:
+class _Join(NamedTuple):
     peers: Sequence[Peer]
 
 
-@dataclass(frozen=True, slots=True)
-class _Announce:
+class _Announce(NamedTuple):
     minute: int
 
 
-@dataclass(frozen=True, slots=True)
-class _Watch:
+class _Watch(NamedTuple):
     reply: Reply[trio.MemoryReceiveChannel[Change]]
 
 
 SwarmRequest = _Look | _Join | _Announce | _Watch
 
 
-@dataclass(frozen=True, slots=True)
-class SwarmChannel:
+class SwarmChannel(NamedTuple):
     requests: trio.MemorySendChannel[SwarmRequest]
 
     async def look(self, minute: int) -> SwarmView:

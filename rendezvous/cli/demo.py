@@ -10,8 +10,8 @@ from ..dht import Datagrams
 from ..environment import Environment, HostNetwork
 from ..errors import LinkError, RendezvousError
 from ..identity import Certificate
-from ..node import start_node
 from ..peers import Address
+from ..startup import start_node
 from ..tasks import open_background
 from ..testing import open_local_dht
 from ..topic import Topic

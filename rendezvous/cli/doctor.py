@@ -23,9 +23,9 @@ from ..history import HistoryConfig
 from ..identity import TrustConfig
 from ..identity.database import TrustDatabase
 from ..identity.keystore import open_keys
-from ..node import open_topic, own_certificate, wants_iroh
 from ..peers import Reach, reach
 from ..records._keys import is_weak
+from ..startup import open_topic, own_certificate, wants_iroh
 from .output import Printer
 from .settings import Secrets, Settings, TopicSettings, read_secrets
 

@@ -20,8 +20,9 @@ from ..config import NODE_SETTINGS, Config
 from ..errors import ConfigError, DirectoryInUseError, RendezvousError
 from ..events import Message
 from ..extras import require
-from ..node import Node, open_node, own_certificate
+from ..node import Node
 from ..records._keys import TopicKeys
+from ..startup import open_node, own_certificate
 from ..tasks import open_background
 from ..topic import Topic
 from . import systemd

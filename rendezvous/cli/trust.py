@@ -27,7 +27,7 @@ from ..identity.entries import (
 from ..identity.key_files import KeyFiles
 from ..identity.keystore import open_keys
 from ..identity.libp2p import ed25519_peer_id, secp256k1_peer_id
-from ..node import own_certificate
+from ..startup import own_certificate
 from ..text import printable, read_bounded
 from .options import AsJson, ConfigFile, DataDir
 from .output import note, write_out

@@ -1,5 +1,6 @@
 """What a DHT server keeps for others, and the tokens that let them write."""
 
+import functools
 import hashlib
 import hmac
 from collections import OrderedDict
@@ -42,6 +43,12 @@ class Expiring(Generic[_Key, _Value]):
             entries.popitem(last=False)
 
 
+@functools.lru_cache(maxsize=256)
+def _token(secret: bytes, period: float, host: str) -> bytes:
+    subject = f"{period:.0f} {host}".encode()
+    return hashlib.blake2s(subject, key=secret, digest_size=_TOKEN_BYTES).digest()
+
+
 class Tokens:
     """A token shows that a writer can receive at its IP address. It lasts 5 to 10 minutes."""
 
@@ -49,8 +56,7 @@ class Tokens:
         self._secret = secret
 
     def issue(self, host: str, now: float) -> bytes:
-        subject = f"{now // _TOKEN_PERIOD_SECONDS:.0f} {host}".encode()
-        return hashlib.blake2s(subject, key=self._secret, digest_size=_TOKEN_BYTES).digest()
+        return _token(self._secret, now // _TOKEN_PERIOD_SECONDS, host)
 
     def accepts(self, token: bytes, host: str, now: float) -> bool:
         return any(

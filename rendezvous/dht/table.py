@@ -18,6 +18,7 @@ from .node_id import ID_BYTES
 K = 8
 _MAX_MISSES = 2
 _STALE_SECONDS = 900.0
+_MAX_REMEMBERED = 512
 _MAX_BUCKETS = 64
 """Honest ids never share more bits than this with ours."""
 
@@ -40,6 +41,8 @@ class Table(RoutingTable):  # type: ignore[misc]
         super().__init__(None, K, Node(own_id))
         self._entries: dict[object, _Entry] = {}
         """Members and spares alike, by seat."""
+        self._closest: dict[tuple[bytes, int], list[Contact]] = {}
+        """Until the members change. A topic's searchers all ask for the same few targets."""
 
     def __len__(self) -> int:
         return sum(len(bucket) for bucket in self.buckets)
@@ -57,6 +60,7 @@ class Table(RoutingTable):  # type: ignore[misc]
         if len(bucket.replacement_nodes) >= K:
             self._forget(next(iter(bucket.replacement_nodes.values())))
         bucket.add_node(node)
+        self._closest.clear()
 
     def heard_from(self, contact: Contact, now: float) -> None:
         entry = self._entries.get(_seat(contact.address))
@@ -85,6 +89,13 @@ class Table(RoutingTable):  # type: ignore[misc]
 
     def closest(self, target: bytes, count: int = K) -> list[Contact]:
         """The exact closest members; the base class's `find_neighbors` only comes near."""
+        if (known := self._closest.get((target, count))) is None:
+            if len(self._closest) >= _MAX_REMEMBERED:
+                self._closest.clear()
+            known = self._closest[target, count] = self._find_closest(target, count)
+        return known
+
+    def _find_closest(self, target: bytes, count: int) -> list[Contact]:
         goal = int.from_bytes(target)
         found: list[_Entry] = []
         # Buckets are disjoint subtrees, so any one id of each puts them in order of distance.
@@ -135,3 +146,4 @@ class Table(RoutingTable):  # type: ignore[misc]
     def _forget(self, entry: _Entry) -> None:
         del self._entries[_seat(entry.contact.address)]
         self.remove_contact(entry)
+        self._closest.clear()

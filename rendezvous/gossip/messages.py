@@ -1,4 +1,7 @@
-"""The ten messages of the two protocols, in the papers' terms."""
+"""The ten messages of the two protocols, in the papers' terms.
+
+Nothing changes them. They are not frozen, because that triples the cost of making one.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -14,41 +17,41 @@ class PeerInfo(NamedTuple):
     """How to reach it. Opaque here."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Join:
     data: bytes | None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ForwardJoin:
     peer: PeerInfo
     ttl: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Shuffle:
     origin: bytes
     peers: tuple[PeerInfo, ...]
     ttl: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class ShuffleReply:
     peers: tuple[PeerInfo, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Neighbor:
     high_priority: bool
     data: bytes | None
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Disconnect:
     alive: bool
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Gossip:
     id: bytes
     content: bytes
@@ -60,18 +63,18 @@ class Gossip:
         return cls(content_id(content), content, round)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Prune:
     pass
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Graft:
     id: bytes | None
     round: int
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class IHave:
     entries: tuple[tuple[bytes, int], ...]
     """Message ids with their rounds."""

@@ -5,8 +5,8 @@ payload. So any one message can be proved later with the other ids alone.
 """
 
 import enum
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple, TypeGuard
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeGuard
 
 from blake3 import blake3
 
@@ -85,19 +85,20 @@ def batch_fields(batch: Batch) -> list[object]:
 
 
 def _read_messages(
-    topic_hash: bytes, author: Id, entries: list[object], limit: int, catch_up: bool
-) -> Iterable[Message]:
-    size = 0
+    topic_hash: bytes, author: Id, entries: list[Any], limit: int, catch_up: bool
+) -> list[Message]:
+    # This runs for every message received, and `match` is slow.
+    messages, size = [], 0
     for entry in entries:
-        match entry:
-            case [stamp, bytes(payload)] if _is_u63(stamp) and len(payload) <= limit:
-                id = Id(message_id(topic_hash, author, stamp, payload))
-                yield Message(payload, author, id, stamp, catch_up)
-                size += len(payload)
-            case _:
-                raise ProtocolError("malformed message")
+        stamp, payload = entry if type(entry) in (list, tuple) and len(entry) == 2 else (None, None)
+        if not _is_u63(stamp) or type(payload) is not bytes or len(payload) > limit:
+            raise ProtocolError("malformed message")
+        id = Id(message_id(topic_hash, author, stamp, payload))
+        messages.append(Message(payload, author, id, stamp, catch_up))
+        size += len(payload)
     if size > MAX_MESSAGE_BYTES:
         raise ProtocolError("the batch is too large")
+    return messages
 
 
 def _is_u63(value: object) -> TypeGuard[int]:

@@ -29,11 +29,12 @@ _SCHEMA = (
     "CREATE TABLE messages (row INTEGER PRIMARY KEY, id BLOB NOT NULL, position INTEGER NOT NULL, "
     "stamp INTEGER NOT NULL, batch INTEGER NOT NULL, subject BLOB, payload BLOB NOT NULL)",
     "CREATE INDEX batches_by_position ON batches (position)",
-    "CREATE UNIQUE INDEX messages_by_position ON messages (position, id)",
+    "CREATE INDEX messages_by_position ON messages (position)",
     "CREATE INDEX messages_by_subject ON messages (subject, stamp, id) WHERE subject IS NOT NULL",
     "CREATE TABLE floor (position INTEGER NOT NULL)",
     "INSERT INTO floor VALUES (0)",
 )
+_ROW = "(?, ?, ?, ?, ?, nullif(?, 0), ?)"
 _ROW_BYTES = 160
 """About what a row and its index entries take, beside the payload or the ids."""
 _EVICT_AT_ONCE = 512
@@ -62,6 +63,7 @@ class MessageLog:
         self._db = connect(path)
         try:
             with self._errors():
+                self._db.execute("PRAGMA page_size = 8192")
                 prepare(self._db, self._name, _VERSION, _SCHEMA)
                 # Safe against a kill. A power cut may lose the last commits, which sync restores.
                 self._db.execute("PRAGMA journal_mode = WAL")
@@ -71,6 +73,7 @@ class MessageLog:
                 self._lasting_bytes = self._bytes_between(MAX_STAMP, MAX_STAMP)
                 self.size_bytes = self._bytes_between(0, MAX_STAMP)
                 self.last_row: int = self._one("SELECT coalesce(max(row), 0) FROM messages")
+                self._latest: int = self._one("SELECT coalesce(max(stamp), -1) FROM messages")
                 self._index = RowIndex()
                 self._index.add(self._db.execute("SELECT row, id FROM messages"))
                 self._trees: dict[int, MerkleTree] = {}
@@ -91,7 +94,8 @@ class MessageLog:
         lasts, floor = batch.scope is Scope.MEMBERSHIP, self.floor()
         is_full = lasts and 4 * self._lasting_bytes > self._config.max_bytes
         with self._errors():
-            known = self.has([message.id for message in batch.messages])
+            # An id covers its stamp, so a message later than all here is new.
+            known = self.has([m.id for m in batch.messages if m.stamp <= self._latest])
             new = list({m.id: m for m in batch.messages if m.id not in known}.values())
             kept = [m for m in new if not is_full and (lasts or m.stamp >= floor)]
             if kept:
@@ -203,29 +207,33 @@ class MessageLog:
 
     def _insert(self, batch: Batch, messages: list[Message], trusted: bool) -> None:
         lasts = batch.scope is Scope.MEMBERSHIP
-        positions = [MAX_STAMP if lasts else message.stamp for message in messages]
+        ids, stamps = [m.id for m in messages], [m.stamp for m in messages]
+        positions = [MAX_STAMP] * len(ids) if lasts else stamps
+        rows = range(self.last_row + 1, self.last_row + 1 + len(ids))
+        payloads = [bytearray(m.payload) for m in messages]
+        subjects: Sequence[object] = [0] * len(ids)
+        if batch.scope >= Scope.CHAT:
+            subjects = [subject_of(batch.scope, m.payload) for m in messages]
         proof = (batch.author, batch.scope, batch.sent_ms, batch.ids, batch.signature)
-        rows = range(self.last_row + 1, self.last_row + 1 + len(messages))
         with transaction(self._db):
             number = self._db.execute(
                 "INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
                 (max(positions), *proof, trusted, messages[0].catch_up),
             ).lastrowid
-            self._db.executemany(
-                "INSERT INTO messages VALUES (?, ?, ?, ?, ?, ?, ?)",
-                [
-                    (row, m.id, at, m.stamp, number, subject_of(batch.scope, m.payload), m.payload)
-                    for row, m, at in zip(rows, messages, positions, strict=True)
-                ],
+            # One statement, and no bytes or None: sqlite3 would seek an adapter for each of those.
+            columns = rows, map(bytearray, ids), positions, stamps, [number] * len(ids), subjects
+            self._db.execute(
+                "INSERT INTO messages VALUES " + ",".join([_ROW] * len(ids)),
+                [*itertools.chain.from_iterable(zip(*columns, payloads, strict=True))],
             )
-        self.last_row = rows[-1]
-        self._index.add(zip(rows, [message.id for message in messages], strict=True))
-        size = len(batch.ids) + _ROW_BYTES + sum([len(m.payload) + _ROW_BYTES for m in messages])
-        self.count += len(messages)
+        self.last_row, self._latest = rows[-1], max(self._latest, *stamps)
+        self._index.add(zip(rows, ids, strict=True))
+        size = len(batch.ids) + _ROW_BYTES * (1 + len(ids)) + sum(map(len, payloads))
+        self.count += len(ids)
         self.size_bytes += size
         self._lasting_bytes += size * lasts
         for since, tree in self._trees.items():
-            tree.toggle([m.id for m, at in zip(messages, positions, strict=True) if at >= since])
+            tree.toggle([id for id, at in zip(ids, positions, strict=True) if at >= since])
 
     def _evict_through(self, last: int) -> None:
         query = "SELECT row, id, position FROM messages WHERE position <= ?"

@@ -20,8 +20,9 @@ from hypercorn.utils import wrap_app
 
 from ..environment import cannot_listen
 from ..identity.peer_list import can_sign_lists
-from ..node import Node, own_certificate
+from ..node import Node
 from ..peers import Address, Reach, reach
+from ..startup import own_certificate
 from ..tasks import open_background
 from ..topic import Topic
 from ..transport.tls import load_into

@@ -11,9 +11,9 @@ import shutil
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from random import Random
+from typing import NamedTuple
 
 from ..ed25519 import KEY_BYTES, KeyPair
 from ..errors import DirectoryInUseError, ProtocolError, StartupError
@@ -27,8 +27,7 @@ _MAX_FILE_BYTES = 1 << 16
 _LOCK_SECONDS = 10.0
 
 
-@dataclass(frozen=True)
-class Identity:
+class Identity(NamedTuple):
     keys: KeyPair
     certificate: Certificate
     successions: tuple[Succession, ...] = ()

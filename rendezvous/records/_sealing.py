@@ -3,8 +3,6 @@
 import functools
 from random import Random
 
-from Crypto.Protocol import DH, HPKE
-
 from ..ed25519 import KEY_BYTES, KeyPair
 from ..errors import ProtocolError
 
@@ -32,6 +30,8 @@ def open_value(value: bytes, sealing_seed: bytes) -> bytes:
 
 
 def _seal(recipient: KeyPair, plaintext: bytes) -> bytes:
+    from Crypto.Protocol import DH, HPKE  # Slow to load, and not needed until the DHT has answered.
+
     key = DH.import_x25519_public_key(recipient.x25519_public())
     cipher = HPKE.new(receiver_key=key, aead_id=HPKE.AEAD.CHACHA20_POLY1305, info=_INFO)
     return b"".join((_PREFIX, cipher.enc, cipher.seal(plaintext, _AAD)))
@@ -45,6 +45,8 @@ def _open(recipient: KeyPair, sealed: bytes) -> bytes:
 
 def hpke_open(secret: bytes, encapsulated: bytes, sealed: bytes, info: bytes, aad: bytes) -> bytes:
     """RFC 9180's base mode with X25519-HKDF-SHA256, HKDF-SHA256 and ChaCha20-Poly1305."""
+    from Crypto.Protocol import DH, HPKE
+
     key = DH.import_x25519_private_key(secret)
     try:
         cipher = HPKE.new(

@@ -128,6 +128,14 @@ class Squat(Action):
     """From now on, someone who knows the topic's name fills slot 0 of each coming minute."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class RandomFaults(Action):
+    """The seed picks faults and their times. At `until` the network and the DHT are whole again."""
+
+    until: float = bounded(MAX_SECONDS, 0, MAX_SECONDS)
+    every: float = bounded(10.0, 0.1, MAX_SECONDS)
+
+
 ACTIONS: dict[str, type[Action]] = {
     "partition": Partition,
     "heal": Heal,
@@ -142,5 +150,6 @@ ACTIONS: dict[str, type[Action]] = {
     "dht_down": DhtDown,
     "dht_up": DhtUp,
     "squat": Squat,
+    "random_faults": RandomFaults,
 }
 ACTION_NAMES = {kind: name for name, kind in ACTIONS.items()}

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 from ..config import Config
 from ..errors import ConfigError
-from ..node import Node, start_node
+from ..node import Node
+from ..startup import start_node
 from ._host import Host
 from ._mainline import ROUTER, DhtModel
 from ._network import NetworkModel

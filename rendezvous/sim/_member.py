@@ -12,9 +12,9 @@ from ..discovery import run_actors
 from ..environment import Environment
 from ..events import Event, Message, Status
 from ..history import HistoryConfig
-from ..node import start_node
 from ..records import RecordStore
 from ..records._keys import TopicKeys
+from ..startup import start_node
 from ..topic import Topic
 from ._host import Host
 from ._reference import Reference

@@ -14,6 +14,7 @@ from ..dht import MAX_SEQ, MutableItem
 from ..discovery import open_dht
 from ..tasks import open_background
 from . import _actions as actions
+from ._faults import with_faults_picked
 from ._internet import on_model_dht
 from ._member import PROFILES, TOPIC, Member
 from ._observer import NUMBER_BYTES, Observer
@@ -37,6 +38,7 @@ def run(
     """Play a scenario, a file or a shipped name. `progress` is told the share that is done."""
     actions.check_choice("profile", profile, PROFILES)
     played = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    played = with_faults_picked(played, seed)
     settings, random = played.settings, Random(f"{seed} scenario")
     second = random.uniform(0, 60) if settings.start_second is None else settings.start_second
     # Another minute for each seed puts the slots on other nodes of the DHT.

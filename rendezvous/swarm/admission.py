@@ -7,6 +7,7 @@ that shares none of them learns nothing of the topic from it.
 import hmac
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from .. import cbor
 from ..errors import ProtocolError
@@ -18,8 +19,7 @@ from ..identity.succession import MAX_CHAIN, pack_successions, unpack_succession
 _MAX_PROOFS = 4
 
 
-@dataclass(frozen=True, slots=True)
-class Ticket:
+class Ticket(NamedTuple):
     minute: int
     proofs: tuple[bytes, ...]
     age_ms: int

@@ -16,11 +16,10 @@ from ..history import HistoryConfig, HybridClock, sync
 from ..history.batch import Batch, Scope
 from ..history.log import Cursor, MessageLog
 from ..tables import drop_oldest
-from ..tasks import Bell
+from ..tasks import Bell, Seldom
 from .inbox import Inbox
 
 _REPLY_SECONDS = 10.0
-_WARNING_SECONDS = 60.0
 _TRIM_SECONDS = 30.0
 _MAX_UNSTORED = 1 << 16
 
@@ -63,7 +62,7 @@ class Archive:
         self._reply: object = None
         self._unstored: dict[bytes, None] = {}
         """Delivered while the log could not be written, and so not to be delivered again."""
-        self._warn_at = 0.0
+        self._warning = Seldom()
         self._changed = Bell()
 
     def keep(self, batch: Batch) -> Sequence[Message]:
@@ -201,6 +200,5 @@ class Archive:
 
     def _warn(self, error: DatabaseError) -> None:
         self.errors += 1
-        if (now := trio.current_time()) >= self._warn_at:
-            self._warn_at = now + _WARNING_SECONDS
+        if self._warning.is_due():
             _log.warning("history is not being kept: %s", error)

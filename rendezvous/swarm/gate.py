@@ -1,7 +1,7 @@
 """A topic's door: issues our tickets, and decides on those of peers."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import trio
 
@@ -12,8 +12,7 @@ from ..transport import Link
 from .admission import Credentials, Ticket
 
 
-@dataclass(frozen=True, slots=True)
-class Pass:
+class Pass(NamedTuple):
     """Why a member was let in, so that it can be looked at again."""
 
     link: Link

@@ -6,14 +6,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-import trio
-
 from ..clock import WallClock
 from ..errors import LaggedError, ProtocolError
 from ..events import Event, Lagged, Message
 from ..gossip.messages import Gossip
 from ..history import HybridClock, stamp_seconds
 from ..history.batch import Batch, Scope
+from ..tasks import Seldom
 from .envelope import open_envelope
 from .feed import Feed
 from .settings import QueueConfig
@@ -22,7 +21,6 @@ _TRANSIT_SECONDS = 60.0
 _ROUNDING_SECONDS = 0.002
 _RECENT = 5
 _MAX_CHANGES = 256
-_WARNING_SECONDS = 60.0
 
 _log = logging.getLogger(__name__)
 
@@ -56,7 +54,8 @@ class Inbox:
         self._wall_clock = wall_clock
         self._tolerance = tolerance
         self._recent: deque[Message] = deque(maxlen=_RECENT)
-        self._warn_at = 0.0
+        self._hashes: dict[bytes, bytes] = {}
+        self._warning = Seldom()
 
     @property
     def acceptance_window(self) -> float:
@@ -82,8 +81,7 @@ class Inbox:
                 raise ProtocolError("its stamp is too far ahead of its author's clock")
         except ProtocolError as error:
             self.rejected += 1
-            if (now := trio.current_time()) >= self._warn_at:
-                self._warn_at = now + _WARNING_SECONDS
+            if self._warning.is_due():
                 _log.warning("refused a message passed on by %s: %s", sender.hex()[:8], error)
             return None
         if self.trusts(envelope.author):
@@ -123,7 +121,11 @@ class Inbox:
 
     def recent_hashes(self) -> list[bytes]:
         """As the reference protocol hashes them: the first half of the payload's SHA-512."""
-        return [hashlib.sha512(message.payload).digest()[:32] for message in self._recent]
+        self._hashes = {
+            m.id: self._hashes.get(m.id) or hashlib.sha512(m.payload).digest()[:32]
+            for m in self._recent
+        }
+        return list(self._hashes.values())
 
     def emit(self, event: Event) -> None:
         self.events.extend((event,))

@@ -61,9 +61,10 @@ class Outbox:
 
     async def put(self, payload: bytes, scope: Scope) -> Message:
         """Queue a payload. If this is cancelled or raises, the payload was not queued."""
-        if not isinstance(payload, bytes | bytearray | memoryview):
-            raise TypeError(f"a payload must be bytes, not {type(payload).__name__}; encode it")
-        payload = bytes(payload)
+        if type(payload) is not bytes:
+            if not isinstance(payload, bytes | bytearray | memoryview):
+                raise TypeError(f"a payload must be bytes, not {type(payload).__name__}; encode it")
+            payload = bytes(payload)
         if len(payload) > (limit := self.max_payload_bytes):
             raise MessageTooLargeError(
                 f"the payload is {len(payload):,} bytes and the limit is {limit:,}; split it"

@@ -126,7 +126,8 @@ class Sessions:
             link.send(self._ticket_frame(Frame.ACCEPT, link))
         link.allow_large_frames()
         if link.peer not in self.members:
-            self.members[link.peer] = Member(link, trio.current_time() - ticket.age_ms / 1000)
+            age = ticket.age_ms / 1000 + link.session.round_trip  # It aged on its way here.
+            self.members[link.peer] = Member(link, trio.current_time() - age)
             self._send_successions([link.peer], tuple(policy.successions.values()))
         if (opening := self._openings.pop(link.peer, None)) is not None:
             for frame in opening.frames[opening.sent if opening.link is link else 0 :]:

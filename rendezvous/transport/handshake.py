@@ -13,8 +13,8 @@ The caller sets the deadline, on the monotonic clock.
 
 import hashlib
 import math
-from dataclasses import dataclass
 from random import Random
+from typing import NamedTuple
 
 import trio
 
@@ -33,8 +33,7 @@ _DIALLER = b"rendezvous dialler v1"
 _ACCEPTOR = b"rendezvous acceptor v1"
 
 
-@dataclass(frozen=True, slots=True)
-class Session:
+class Session(NamedTuple):
     """An authenticated peer on one wire."""
 
     peer: bytes
@@ -44,10 +43,10 @@ class Session:
     dialled: bool
     answered_at: float
     """When the second Hello was sent or received."""
+    round_trip: float
 
 
-@dataclass(frozen=True, slots=True)
-class _Hello:
+class _Hello(NamedTuple):
     key: bytes
     to: object
     instance: bytes
@@ -69,6 +68,7 @@ class Handshake:
         known = [key_fingerprint(peer)] if ed25519.is_public_key(peer) else None
         verifier = choose_verifier(Credential.RAW_KEY, known)
         wire.send(ours := self._hello({"to": peer}))
+        asked_at = trio.current_time()
         hello = _read_hello(theirs := await wire.receive())
         offset = self._offset(hello)
         if not (isinstance(verifier, Pinned) and verifier.accepts_key(hello.key)):
@@ -76,7 +76,8 @@ class Handshake:
         session_id = _session_id(wire, ours, theirs)
         _check_proof(peer, _ACCEPTOR + session_id, await wire.receive())
         self._check_clock(offset)
-        session = Session(peer, session_id, hello.instance, True, trio.current_time())
+        now = trio.current_time()
+        session = Session(peer, session_id, hello.instance, True, now, now - asked_at)
         return session, self._keys.sign(_DIALLER + session_id)
 
     async def accept(self, wire: Wire) -> Session:
@@ -92,7 +93,8 @@ class Handshake:
         wire.send(self._keys.sign(_ACCEPTOR + session_id))
         _check_proof(hello.key, _DIALLER + session_id, await wire.receive())
         self._check_clock(offset)
-        return Session(hello.key, session_id, hello.instance, False, answered_at)
+        round_trip = trio.current_time() - answered_at
+        return Session(hello.key, session_id, hello.instance, False, answered_at, round_trip)
 
     def _hello(self, extra: dict[str, object]) -> bytes:
         return cbor.encode(

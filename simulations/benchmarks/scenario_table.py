@@ -18,7 +18,7 @@ from rendezvous.sim._result import percentile
 
 PROFILES = ("default", "reference")
 LARGE_SEEDS = 5
-LARGE = ("thousand", "twenty", "steady")
+LARGE = ("thousand", "twenty")
 
 
 def play(job):

@@ -7,8 +7,8 @@ import trio
 
 import rendezvous
 from rendezvous.environment import Environment
-from rendezvous.node import start_node
 from rendezvous.sim._mainline import ROUTER
+from rendezvous.startup import start_node
 
 SECRET = "8c1f6d0a5b7e49c3a2f4d6b8e0917253"
 OTHER_SECRET = "f03b7a91c6de4825b1a7c9e3d5f28046"
@@ -19,6 +19,14 @@ async def until(condition, seconds=30, step=0.02):
     with trio.fail_after(seconds):
         while not condition():  # noqa: ASYNC110
             await trio.sleep(step)
+
+
+async def talk(*members):
+    """Until each has heard from every other."""
+    ids = {member: await member.topic.broadcast(b"anyone there?") for member in members}
+    for member in members:
+        wanted = {id for author, id in ids.items() if author is not member}
+        await until(lambda m=member, w=wanted: w <= {e.id for e in m.seen(rendezvous.Message)})
 
 
 def components(members):

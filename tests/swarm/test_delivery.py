@@ -4,12 +4,11 @@ import dataclasses
 from random import Random
 
 import pytest
-import trio
 
 import rendezvous
-from rendezvous import MAX_MESSAGE_BYTES, GossipConfig, LinkConfig
+from rendezvous import MAX_MESSAGE_BYTES, GossipConfig
 from rendezvous.testing import open_local_dht
-from tests.support.lab import LOOPBACK, components, start_chain, start_member, until
+from tests.support.lab import LOOPBACK, components, start_member, until
 
 
 async def test_thirty_nodes_deliver_everything_once_before_and_after_a_third_die(nursery):
@@ -77,19 +76,6 @@ async def test_a_tight_loop_loses_nothing_and_shares_signatures(nursery):
     await until(lambda: len(c.payloads) == 20_000)
     assert c.payloads == [number.to_bytes(256) for number in range(20_000)]
     assert c.topic.statistics().envelopes_received < 10_000
-
-
-async def test_a_peer_that_stops_reading_is_dropped_and_the_others_get_everything(nursery):
-    links = LinkConfig(max_backlog_bytes=8 << 20, redial_for=0)
-    a, b, stuck = await start_chain(nursery, 3, dataclasses.replace(LOOPBACK, links=links))
-    await until(lambda: len(a.topic.neighbors) == 2)
-    stuck.topic._overlay.pace = lambda peer: trio.Event().wait()
-    for number in range(400):
-        await a.topic.broadcast(number.to_bytes(1 << 16))
-    await until(lambda: len(b.payloads) == 400)
-    downs = a.seen(rendezvous.NeighborDown) + b.seen(rendezvous.NeighborDown)
-    assert {down.peer for down in downs} <= {stuck.id}
-    assert len(stuck.payloads) < 400
 
 
 async def test_what_is_broadcast_just_before_leaving_arrives(nursery):

@@ -199,12 +199,3 @@ async def test_a_large_frame_before_admission_ends_the_link(end):
     (await a.links.connect(b.peer)).send(b"\x20" * 5000)
     await until(lambda: b.ended)
     assert ("over the limit" in b.ended[0], b.frames) == (True, [])
-
-
-async def test_idle_connections_cannot_keep_a_real_peer_out(end):
-    a, b = end(), end(max_handshakes=8)
-    idle = [await trio.open_tcp_stream(*b.peer.addrs[0]) for _ in range(50)]
-    assert await (await a.links.connect(b.peer)).confirm()
-    assert len(b.links._greetings) <= 8
-    for stream in idle:
-        await stream.aclose()

@@ -1,0 +1,322 @@
+"""Every decoder of ours, with inputs that it takes and the error with which it may refuse."""
+
+import functools
+import json
+import tempfile
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from random import Random
+from typing import NamedTuple
+
+import cbor2
+import tomli_w
+from fastbencode import bdecode, bencode
+
+from rendezvous import Address, ConfigError, Peer, StartupError, cbor, sim
+from rendezvous.cli.lines import LineSplitter
+from rendezvous.cli.settings import load_settings, read_secret
+from rendezvous.dht import DhtConfig, MutableItem, krpc
+from rendezvous.dht.saved import load_contacts
+from rendezvous.dht.server import Server
+from rendezvous.dht.storage import Tokens
+from rendezvous.errors import LinkError, ProtocolError, UntrustedError
+from rendezvous.gossip import codec, messages
+from rendezvous.history import sync
+from rendezvous.history.canonical import Fields
+from rendezvous.history.files import ClockFile
+from rendezvous.history.membership import Kind, Operation, merge
+from rendezvous.history.wallet import parse_address
+from rendezvous.hub._connection import HubError, hub_host, parse_object
+from rendezvous.identity import Certificate
+from rendezvous.identity.certificate import spki_of
+from rendezvous.identity.entries import parse_fingerprint
+from rendezvous.identity.peer_list import ListedPeer, sign_peer_list, verify_peer_list
+from rendezvous.identity.succession import Succession, pack_successions, unpack_successions
+from rendezvous.peers import IrohRoute
+from rendezvous.records import RecordContent
+from rendezvous.records._record import sign_record, verify_record
+from rendezvous.records._sealing import open_value, seal_value
+from rendezvous.sim._trace import read_header
+from rendezvous.swarm.admission import decode_ticket
+from rendezvous.swarm.announcements import decode_announcements
+from rendezvous.swarm.envelope import encode_envelope, open_envelope
+from rendezvous.swarm.interop import decode_route, encode_route
+from rendezvous.toml import parse_duration
+from rendezvous.transport.framing import FrameReader
+from rendezvous.transport.handshake import Handshake, _read_hello
+from tests.support.logs import KEYS, NOW, TOPIC, batch, open_log
+
+
+class Notation(NamedTuple):
+    loads: Callable
+    dumps: Callable
+
+
+CBOR = Notation(cbor2.loads, cbor2.dumps)
+BENCODE = Notation(bdecode, bencode)
+JSON = Notation(json.loads, lambda item: json.dumps(item).encode())
+TOML = Notation(lambda data: tomllib.loads(data.decode()), lambda t: tomli_w.dumps(t).encode())
+
+
+class Decoder(NamedTuple):
+    read: Callable[[bytes], object]
+    refusal: type[Exception] | tuple[()]
+    samples: list[bytes]
+    notation: Notation | None = None
+
+
+HERE = Address("127.0.0.1", 4000)
+PEER = Peer(KEYS.public, (HERE,), b"s" * 32, b"payload", IrohRoute((HERE,), "https://relay.test"))
+INFO = messages.PeerInfo(KEYS.public, cbor.encode(PEER.route()))
+GOSSIP = [
+    messages.Gossip.of(encode_envelope(batch([1, 2], size=8)), 3),
+    messages.IHave(((bytes(32), 300),)),
+    messages.Graft(bytes(32), 1),
+    messages.Prune(),
+    messages.Join(INFO.data),
+    messages.ForwardJoin(INFO, 3),
+    messages.Shuffle(KEYS.public, (INFO, INFO), 2),
+    messages.ShuffleReply((INFO,)),
+    messages.Neighbor(True, INFO.data),
+    messages.Disconnect(True),
+]
+SUCCESSIONS = pack_successions((Succession.sign(type(KEYS)(b"o" * 32), KEYS),))
+TICKET = {"minute": 5, "proofs": [bytes(32)], "age": 7, "name": "me", "secret_only": ["a*"]}
+SYNC_REQUESTS = [
+    {"since": 0, "root": bytes(32)},
+    {"since": 0, "leaves": [[3, bytes(9)]]},
+    {"ids": batch([1]).ids},
+]
+_RECORD = sign_record(KEYS, TOPIC, 5, RecordContent(PEER, (PEER,), (b"h" * 32,), True))
+_FIXED_BYTES = 392
+_ITEM = MutableItem.sign(KEYS, b"salt", 1, b"value")
+_TOKEN = Tokens(bytes(32)).issue(HERE.host, 0)
+_QUERIES = {
+    b"get": {b"target": _ITEM.target, b"seq": 0},
+    b"put": {**_ITEM.fields(), b"salt": b"salt", b"token": _TOKEN, b"cas": 1},
+    b"announce_peer": {b"info_hash": bytes(20), b"port": 1, b"token": _TOKEN},
+    b"get_peers": {b"info_hash": bytes(20)},
+    b"find_node": {b"target": bytes(20)},
+}
+_CERTIFICATE = Certificate.generate()
+_SERVER = Server(DhtConfig(max_items=8), bytes(32), lambda target: [])
+_CONFIGURATION = b"""
+version = 1
+listen = "127.0.0.1:0"
+dht_routers = ["127.0.0.1:1"]
+data_dir = "data"
+name = "me"
+relay = "https://relay.test"
+record_payload = "hello"
+history.retention = "24h"
+gossip.active_view_size = 5
+log = {format = "json", level = "info"}
+seed = {url = "https://hub.test", pins = [], token_file = "token"}
+hub = {listen = "127.0.0.1:0", wallets = ["0x00000000000000000000000000000000000000aa"]}
+
+[trust]
+mode = "strict"
+secret_only = ["a*"]
+peers = [{name = "other", fingerprints = ["%s"], scopes = ["read"], resources = ["room"]}]
+
+[[topic]]
+name = "room"
+secret_file = "secret"
+hidden = true
+publisher.base_interval = "1m30s"
+""" % KEYS.public.hex().encode()
+
+
+@functools.cache
+def _folder():
+    return tempfile.TemporaryDirectory()
+
+
+@functools.cache
+def _log():
+    return open_log(batches=[batch([1])])
+
+
+def _from_file(read):
+    def write_and_read(data):
+        (path := Path(_folder().name, "input")).write_bytes(data)
+        return read(path)
+
+    return write_and_read
+
+
+def _from_text(read):
+    return lambda data: read(data.decode(errors="surrogateescape"))
+
+
+def _signed_record(body):
+    """Signed here, as any member could, so that what lies behind the signature is reached."""
+    return verify_record(body + KEYS.sign(body), TOPIC, 5)
+
+
+def _reply(datagram):
+    fields = krpc.read_fields(krpc.decode(datagram), b"r")
+    return krpc.read_contacts(fields, HERE.family), MutableItem.from_fields(fields, b"salt")
+
+
+def _frames(data):
+    (reader := FrameReader(4096)).unread += data
+    return list(iter(reader.next_frame, None))
+
+
+def _lines(data):
+    splitter = LineSplitter(16)
+    return [splitter.feed(piece) for piece in (data[:3], data[3:], b"")]
+
+
+def _sync_replies(data):
+    replies = cbor.decode(data)
+    replies = iter(replies if isinstance(replies, list) else ())
+
+    async def ask(request):
+        return next(replies, None)
+
+    async def pull():
+        return [batches async for batches in sync.pull(_log(), TOPIC, ask)]
+
+    try:
+        pull().send(None)  # It never has to wait.
+    except StopIteration as end:
+        return end.value
+
+
+def _replies_sample():
+    other = open_log(batches=[batch([2], size=8)])
+    id = batch([2], size=8).ids
+    requests = [SYNC_REQUESTS[0], {"since": 0, "leaves": [[id[0], b""]]}, {"ids": id}]
+    first, second, third = (sync.answer(other, request) for request in requests)
+    return cbor.encode([first, second | {"covered": 64}, third])
+
+
+def _json(*items):
+    return list(map(JSON.dumps, items))
+
+
+DECODERS = {
+    "frames": Decoder(_frames, LinkError, [b"\0\0\0\2hi\0\0\0\0"]),
+    "hello": Decoder(
+        _read_hello,
+        LinkError,
+        [Handshake(KEYS, lambda: NOW, Random(0), 1)._hello({"to": KEYS.public})],
+        CBOR,
+    ),
+    "ticket": Decoder(
+        decode_ticket, ProtocolError, [cbor.encode(TICKET | {"successions": SUCCESSIONS})], CBOR
+    ),
+    "gossip": Decoder(codec.decode, ProtocolError, list(map(codec.encode, GOSSIP))),
+    "route": Decoder(
+        lambda data: Peer.from_route(KEYS.public, cbor.decode(data)),
+        ProtocolError,
+        [INFO.data],
+        CBOR,
+    ),
+    "iroh-route": Decoder(decode_route, (), [encode_route(PEER.iroh)]),
+    "envelope": Decoder(
+        functools.partial(open_envelope, TOPIC), ProtocolError, [GOSSIP[0].content], CBOR
+    ),
+    "announcements": Decoder(
+        decode_announcements, ProtocolError, [cbor.encode([[5, KEYS.public]])], CBOR
+    ),
+    "successions": Decoder(
+        lambda data: [each.is_authentic() for each in unpack_successions(data, 8)],
+        ProtocolError,
+        [SUCCESSIONS],
+    ),
+    "sync-request": Decoder(
+        lambda data: sync.answer(_log(), cbor.decode(data)),
+        ProtocolError,
+        list(map(cbor.encode, SYNC_REQUESTS)),
+        CBOR,
+    ),
+    "sync-replies": Decoder(_sync_replies, ProtocolError, [_replies_sample()], CBOR),
+    "membership": Decoder(
+        lambda data: [merge(bytes(32), [Operation.decode(data)])],
+        ProtocolError,
+        [Operation(bytes(32), bytes(20), Kind.CREATE).encode()],
+    ),
+    "record": Decoder(_signed_record, ProtocolError, [_RECORD[:-64]]),
+    "record-extension": Decoder(
+        lambda data: _signed_record(_RECORD[:_FIXED_BYTES] + data),
+        ProtocolError,
+        [_RECORD[_FIXED_BYTES:-64]],
+        CBOR,
+    ),
+    "sealed-value": Decoder(
+        lambda data: open_value(data, KEYS.seed),
+        ProtocolError,
+        [seal_value(b"record", KEYS, Random(0))],
+    ),
+    "dht-query": Decoder(
+        lambda data: _SERVER.answer(bytes(20), krpc.decode(data), HERE, 0),
+        ProtocolError,
+        [
+            krpc.query(b"ab", q, {b"id": bytes(20), **a}, read_only=True)
+            for q, a in _QUERIES.items()
+        ],
+        BENCODE,
+    ),
+    "dht-reply": Decoder(
+        _reply,
+        ProtocolError,
+        [krpc.response(b"ab", {b"id": bytes(20), b"nodes": bytes(52), **_ITEM.fields()}, HERE)],
+        BENCODE,
+    ),
+    "peer-list": Decoder(
+        lambda data: verify_peer_list(data, NOW, sender_spki=spki_of(_CERTIFICATE.der)),
+        UntrustedError,
+        [sign_peer_list(_CERTIFICATE, [ListedPeer(HERE, b"key", KEYS.public)], NOW)],
+        JSON,
+    ),
+    "signed-json": Decoder(
+        lambda data: Fields.of_body(data, "application/json").canonical(),
+        ProtocolError,
+        _json({"a": [1, {"b": None}], "c": "d"}),
+        JSON,
+    ),
+    "signed-query": Decoder(
+        lambda data: Fields.of_query(data).canonical(), ProtocolError, [b"a=1&b=%20+c&d"]
+    ),
+    "hub-answer": Decoder(parse_object, HubError, _json({"id": "00"}), JSON),
+    "hub-url": Decoder(_from_text(hub_host), ConfigError, [b"https://[::1]:80/a"]),
+    "peer": Decoder(
+        _from_text(Peer.parse), ConfigError, [b"aB" * 32 + b"@" + a for a in (b"[::1]:1", b"a.b:2")]
+    ),
+    "fingerprint": Decoder(
+        _from_text(parse_fingerprint), ConfigError, [b"ed25519:" + KEYS.public.hex().encode()]
+    ),
+    "wallet-address": Decoder(_from_text(parse_address), ConfigError, [b"0x" + b"aB" * 20]),
+    "duration": Decoder(_from_text(parse_duration), ConfigError, [b"-1h 30.5m"]),
+    "lines": Decoder(_lines, (), [b"one\r\ntwo", "\u00e9\n".encode("utf-16")]),
+    "secret": Decoder(_from_file(read_secret), ConfigError, ["secret\r\n".encode("utf-16")]),
+    "configuration": Decoder(_from_file(load_settings), ConfigError, [_CONFIGURATION], TOML),
+    "scenario": Decoder(
+        _from_file(sim.load_scenario),
+        ConfigError,
+        [sim.load_scenario(name).text.encode() for name in sim.shipped_scenarios()],
+        TOML,
+    ),
+    "trace": Decoder(
+        _from_file(read_header),
+        ConfigError,
+        _json({"version": 1, "name": "a", "scenario": "", "seed": 1, "profile": "default"}),
+        JSON,
+    ),
+    "clock-file": Decoder(
+        _from_file(lambda path: ClockFile(path).load()),
+        StartupError,
+        _json({"version": 1, "stamp": 5}),
+        JSON,
+    ),
+    "contacts-file": Decoder(
+        _from_file(lambda path: load_contacts(path, [HERE])),
+        (),
+        _json({"version": 1, "routers": [str(HERE)], "contacts": [str(HERE)]}),
+        JSON,
+    ),
+}
