@@ -26,6 +26,10 @@ class LineSplitter:
         """The lines that `data` completes, None for one over the limit. Empty data is the end."""
         at_end = not data
         if not self._started:
+            data, self._partial = self._partial + data, b""
+            if len(data) < 4 and data[:1] in b"\xef\xfe\xff" and b"\n" not in data and not at_end:
+                self._partial = data  # It may be the start of a mark.
+                return []
             self._started = True
             if encoding := marked_encoding(data):
                 self._decoder = codecs.getincrementaldecoder(encoding)("replace")

@@ -75,7 +75,10 @@ def default_data_dir(topic: str) -> Path:
     """The hash keeps apart names that differ only in what a file name cannot hold."""
     digest = hashlib.sha256(topic.encode(errors="replace")).hexdigest()[:8]
     label = re.sub(r"[^a-z0-9]+", "-", topic.lower())[:40].strip("-") or "topic"
-    return platformdirs.user_data_path("rendezvous", appauthor=False) / f"{label}-{digest}"
+    try:
+        return platformdirs.user_data_path("rendezvous", appauthor=False) / f"{label}-{digest}"
+    except RuntimeError:
+        raise ConfigError("this user has no home directory; give --data-dir") from None
 
 
 def check_plan(plan: Plan) -> None:
@@ -98,7 +101,8 @@ def check_plan(plan: Plan) -> None:
 
 def describe_plan(plan: Plan) -> dict[str, object]:
     settings, node = plan.settings, describe(plan.settings.config)
-    node.setdefault("data_dir", str(default_data_dir(plan.topics[0][0].name)))
+    if "data_dir" not in node:
+        node["data_dir"] = str(default_data_dir(plan.topics[0][0].name))
     topics = [
         {"name": topic.name}
         | {
@@ -114,9 +118,11 @@ def describe_plan(plan: Plan) -> dict[str, object]:
     return {"version": FILE_VERSION, **own, **sections, "topic": topics}
 
 
-async def _open_node(stack: AsyncExitStack, config: Config, default_dir: Path | None) -> Node:
-    if config.data_dir is not None or default_dir is None:
+async def _open_node(stack: AsyncExitStack, plan: Plan, *, is_service: bool) -> Node:
+    config = plan.settings.config
+    if config.data_dir is not None or not is_service:
         return await stack.enter_async_context(open_node(config))
+    default_dir = default_data_dir(plan.topics[0][0].name)
     for number in itertools.count(1):  # A second service of one topic is a second peer.
         folder = default_dir.with_name(default_dir.name + f"-{number}" * (number > 1))
         try:
@@ -148,8 +154,7 @@ async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service:
     printed = trio.Semaphore(0)
     async with open_background() as printers:
         async with AsyncExitStack() as stack:
-            default_dir = default_data_dir(plan.topics[0][0].name) if is_service else None
-            node = await _open_node(stack, settings.config, default_dir)
+            node = await _open_node(stack, plan, is_service=is_service)
             topics: dict[str, Topic] = {}
             for each, secrets in plan.topics:
                 opening = node.open_topic(

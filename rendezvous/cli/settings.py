@@ -20,6 +20,7 @@ SECRET_VARIABLES = (SECRET_VARIABLE, "RENDEZVOUS_PREVIOUS_SECRET")
 FILE_VERSION = 1
 
 _MAX_SECRET_BYTES = 4096
+_AROUND_A_SECRET = "\ufeff \t\r\n"
 _SECRET_KEYS = ("secret_file", "previous_secret_file")
 _PATH_KEYS = (*_SECRET_KEYS, "data_dir", "tls_certificate", "tls_key", "token_file", "ca_file")
 
@@ -101,18 +102,20 @@ def read_secrets(topic: TopicSettings, flag: Path | None, previous_flag: Path | 
 
 
 def _find_secret(flag: Path | None, variable: str, named: Path | None) -> str | bytes | None:
-    if flag is None and (text := os.environ.get(variable, "").strip("\r\n")):
+    if flag is None and (text := os.environ.get(variable, "").strip(_AROUND_A_SECRET)):
         return text
     return read_secret(path) if (path := flag or named) else None
 
 
 def read_secret(path: Path) -> str | bytes:
-    """Text loses its byte-order mark and line ending. Anything else is taken as raw bytes."""
+    """Text loses its byte-order mark and the space around it. Random bytes stay as they are."""
     data = read_bounded(path, "secret file", _MAX_SECRET_BYTES)
     try:
-        return decode_file(data, path).rstrip("\r\n")
+        return decode_file(data, path).strip(_AROUND_A_SECRET)
     except ConfigError:
-        if marked_encoding(data):
+        # Text in another encoding would silently be another secret. Random bytes are 37% ASCII.
+        visible = data.translate(None, b"\0\r\n")
+        if marked_encoding(data) or sum(32 <= n < 127 for n in visible) > 0.8 * len(visible):
             raise
         return data
 

@@ -97,7 +97,7 @@ class Server:
     def _announce_peer(self, arguments: Fields, source: Address, now: float) -> None:
         self._check_token(arguments, source, now)
         info_hash = read_bytes(arguments, b"info_hash", ID_BYTES)
-        implied = arguments.get(b"implied_port") == 1
+        implied = arguments.get(b"implied_port", 0) != 0
         port = source.port if implied else read_int(arguments, b"port", 1, 65535)
         torrent = self._torrents.get(info_hash, now) or Expiring(
             _MAX_PEERS_PER_TORRENT, _PEER_LIFETIME_SECONDS

@@ -66,9 +66,13 @@ class TrustDatabase:
     def change(self, edit: Callable[[TrustState], TrustState]) -> None:
         """Read, edit and write in one transaction. It blocks."""
         with self._lock, self._errors():
-            with transaction(self._db):
-                after = edit(before := self._read())
-                self._write(before, after)
+            self._db.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000:.0f}")
+            try:
+                with transaction(self._db):
+                    after = edit(before := self._read())
+                    self._write(before, after)
+            finally:
+                self._db.execute("PRAGMA busy_timeout = 0")  # A poll must never wait.
             self._state = after
 
     async def pin(self, entry: PeerEntry) -> None:
@@ -100,17 +104,14 @@ class TrustDatabase:
                 self._lock.release()
 
     def _reload_locked(self) -> None:
-        self._db.execute("PRAGMA busy_timeout = 0")
         try:
-            with transaction(self._db, "DEFERRED"):
-                (version,) = self._db.execute("PRAGMA data_version").fetchone()
-                if version != self._version:
+            (version,) = self._db.execute("PRAGMA data_version").fetchone()
+            if version != self._version:
+                with transaction(self._db, "DEFERRED"):
                     self._state, self._version = self._read(), version
         except sqlite3.OperationalError as error:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
                 raise
-        finally:
-            self._db.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000:.0f}")
 
     def _read(self) -> TrustState:
         rows = self._db.execute(

@@ -99,7 +99,8 @@ class TlsWire(StreamWire):
 
     async def _write(self, data: bytes) -> None:
         try:
-            self._tls.write(data)
+            while data:  # ssl does not promise to take it all.
+                data = data[self._tls.write(data) :]
             await self._transmit()
         except Failure as error:
             raise link_error(error) from error

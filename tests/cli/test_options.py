@@ -1,10 +1,11 @@
 import re
+from random import Random
 
 import pytest
 
 from rendezvous import ConfigError
 from rendezvous.cli.lines import LineSplitter
-from rendezvous.cli.settings import load_settings, read_secret
+from rendezvous.cli.settings import load_settings, read_secret, read_secrets
 from tests.support.commands import Process, private, run
 
 OFFLINE = private("127.0.0.1:9")
@@ -82,7 +83,28 @@ def test_a_bad_file_names_itself_the_key_and_the_cure(tmp_path, text, complaint)
 def test_how_a_file_was_saved_changes_neither_a_secret_nor_a_line(tmp_path, encoding, ending):
     (file := tmp_path / "secret").write_bytes(data := f"sécret{ending}".encode(encoding))
     assert read_secret(file) == "sécret"
-    splitter = LineSplitter(100)
-    assert splitter.feed(data[:5]) + splitter.feed(data[5:]) + splitter.feed(b"") == [
-        "sécret".encode()
-    ]
+    splitter, pieces = LineSplitter(100), [*(bytes([byte]) for byte in data), b""]
+    assert [line for piece in pieces for line in splitter.feed(piece)] == ["sécret".encode()]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le"])
+def test_a_secret_in_an_unmarked_encoding_is_refused_and_random_bytes_are_kept(tmp_path, encoding):
+    (file := tmp_path / "secret").write_bytes("a long sécret\r\n".encode(encoding))
+    with pytest.raises(ConfigError, match="save it as UTF-8"):
+        read_secret(file)
+    file.write_bytes(raw := b" " + Random(1).randbytes(30) + b"\n")
+    assert read_secret(file) == raw
+
+
+def test_what_surrounds_a_secret_is_no_part_of_it(tmp_path, monkeypatch):
+    (file := tmp_path / "secret").write_text(" two words \n  \n")
+    monkeypatch.setenv("RENDEZVOUS_PREVIOUS_SECRET", "\ufeffolder\r")
+    secrets = read_secrets(load_settings(None).topic("room"), file, None)
+    assert (secrets.current, secrets.previous) == ("two words", "older")
+
+
+def test_a_name_is_one_topic_in_either_unicode_form_and_a_key_in_either_case():
+    with Process("serve", "caf\u00e9", *OFFLINE) as reader:
+        peer = ("--peer", reader.contact.upper())
+        assert run("join", "cafe\u0301", *OFFLINE, *peer, input=b"hello").returncode == 0
+        reader.expect("message", text="hello")

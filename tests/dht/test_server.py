@@ -104,7 +104,7 @@ def test_immutable_items_and_torrent_peers():
     client.ask("put", token=client.token(), v=[b"any", 1])
     assert client.ask("get", target=immutable_target([b"any", 1]))[b"v"] == [b"any", 1]
     client.ask("announce_peer", token=client.token(), info_hash=b"h" * 20, port=99)
-    client.ask("announce_peer", token=client.token(), info_hash=b"h" * 20, implied_port=1)
+    client.ask("announce_peer", token=client.token(), info_hash=b"h" * 20, implied_port=2)
     values = client.ask("get_peers", info_hash=b"h" * 20)[b"values"]
     assert [Address.unpack(value).port for value in values] == [99, ASKER.port]
     assert client.ask("dance") == 204

@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 
 import pytest
 import trio
@@ -90,6 +91,18 @@ def test_a_taken_port_is_one_line(tmp_path, option):
         taken = f"127.0.0.1:{holder.getsockname()[1]}"
         result = run("serve", "room", *OFFLINE, "--data-dir", tmp_path, option, taken)
     assert_one_line(result, "another port")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the home as Linux does")
+def test_a_user_with_no_home_needs_only_a_data_directory(tmp_path, monkeypatch):
+    for variable in ("HOME", "XDG_DATA_HOME"):
+        monkeypatch.delenv(variable, raising=False)
+    script = "import pwd, rendezvous.cli; pwd.getpwuid = {}.__getitem__; rendezvous.cli.main()"
+    homeless = {"program": [sys.executable, "-c", script]}
+    with Process("serve", "room", *OFFLINE, "--data-dir", tmp_path, **homeless) as service:
+        service.expect("listening")
+    with Process("serve", "room", *OFFLINE, **homeless) as service:
+        assert (service.finish(), "give --data-dir" in service.stderr) == (2, True)
 
 
 def contents(folder):

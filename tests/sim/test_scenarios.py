@@ -1,6 +1,7 @@
 import pytest
 
 from rendezvous import ConfigError, sim
+from rendezvous.sim._faults import with_faults_picked
 
 EVERYTHING = """
 duration = "200s"
@@ -123,6 +124,15 @@ def test_a_bad_scenario_names_the_file_the_key_and_the_cure(tmp_path, old, new, 
     (file := tmp_path / "bad.toml").write_text(EVERYTHING.replace(old, new))
     with pytest.raises(ConfigError, match=f"bad.toml: .*{complaint}"):
         sim.load_scenario(file)
+
+
+def test_the_seed_picks_random_faults_and_they_end_with_a_whole_network():
+    scenario = sim.load_scenario("random-faults")
+    plans = [with_faults_picked(scenario, seed).actions for seed in (*range(20), 0)]
+    assert plans[0] == plans[-1] != plans[1]
+    kinds = {type(action).__name__ for plan in plans for action in plan}
+    assert kinds >= {"Partition", "Restart", "NewAddress", "ClockStep", "Loss", "DhtDown"}
+    assert {type(plan[-1]).__name__ for plan in plans} == {"Heal"}
 
 
 def test_every_shipped_scenario_loads_and_expects_something():

@@ -43,7 +43,14 @@ class Process:
     """Runs with --json unless told otherwise, and collects stdout's lines."""
 
     def __init__(
-        self, *arguments, secret=SECRET, as_json=True, inside=None, program=COMMAND, flag=True
+        self,
+        *arguments,
+        secret=SECRET,
+        as_json=True,
+        inside=None,
+        program=COMMAND,
+        flag=True,
+        stderr=subprocess.PIPE,
     ):
         self.popen = subprocess.Popen(
             [
@@ -54,7 +61,7 @@ class Process:
             ],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            stderr=subprocess.PIPE,
+            stderr=stderr,
             env=environment(secret),
         )
         self.lines = []
@@ -121,5 +128,5 @@ class Process:
         self.popen.kill()
         self.popen.wait()
         self._reader.join()
-        for pipe in (self.popen.stdin, self.popen.stdout, self.popen.stderr):
+        for pipe in filter(None, (self.popen.stdin, self.popen.stdout, self.popen.stderr)):
             pipe.close()

@@ -1,0 +1,104 @@
+"""The public surface, a line for each promise. To add new ones to the list:
+
+    python -m tests.promises.surface > tests/promises/surface.txt
+"""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+import json
+from importlib import resources
+
+import typer.main
+
+from rendezvous import topic
+from rendezvous.cli.commands import app
+from rendezvous.cli.settings import ClientConfig, LogConfig
+from rendezvous.dht import DhtStatistics
+from rendezvous.hub._settings import HubConfig
+from rendezvous.sim._actions import ACTIONS
+from rendezvous.sim._scenario import METRICS, Expectation, Group, Settings
+
+_MODULES = ("", ".actors", ".records", ".hub", ".sim", ".testing")
+_HANDED_OUT = (topic.NeighborStatistics, topic.HistoryStatistics, DhtStatistics)
+"""Nobody imports these, but `statistics()` returns them."""
+_NEVER_CALLED = {
+    *("Node", "Topic", "TopicStatistics", "Channels", "HubClient", "Internet", "Result"),
+    *("Scenario", "LocalDht", *(kind.__name__ for kind in _HANDED_OUT)),
+}
+_INTERNAL = {
+    "Address": ("family", "pack", "unpack"),
+    "Peer": ("from_route", "route", "spki", "iroh", "interop"),
+    "PeerEntry": ("with_key_replaced",),
+    "Scenario": ("settings", "groups", "actions", "expectations"),
+}
+_TABLES = {
+    "configuration": {"hub": HubConfig, "log": LogConfig, "seed": ClientConfig},
+    "scenario": {"top": Settings, "group": Group, "expect": Expectation, **ACTIONS},
+}
+
+
+def _arguments(name, function):
+    for position, each in enumerate(inspect.signature(function).parameters.values()):
+        if each.name != "self" and each.name not in _INTERNAL.get(name.rpartition(".")[2], ()):
+            place = "keyword" if each.kind is each.KEYWORD_ONLY else position
+            yield f"{name}({each.name}) {place}{' required' * (each.default is each.empty)}"
+
+
+def _members(name, kind):
+    if issubclass(kind, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in kind)
+        return
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("rendezvous")]
+    if issubclass(kind, Exception):
+        yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-3])
+    elif kind.__name__ not in _NEVER_CALLED and any(
+        "__init__" in vars(base) or "__new__" in vars(base) for base in ours
+    ):
+        is_protocol = getattr(kind, "_is_protocol", False)
+        yield from () if is_protocol else _arguments(name, kind)
+    names = {each for base in ours for each in (*vars(base), *inspect.get_annotations(base))}
+    for each in sorted(names - set(_INTERNAL.get(kind.__name__, ()))):
+        if not each.startswith("_"):
+            yield from _describe(f"{name}.{each}", getattr(kind, each, None), is_member=True)
+
+
+def _describe(name, item, is_member=False):
+    yield "async " * inspect.iscoroutinefunction(item) + name
+    if inspect.isclass(item) and not is_member:
+        yield from _members(name, item)
+    elif inspect.isfunction(item) or inspect.ismethod(item):
+        yield from _arguments(name, item)
+
+
+def _commands(name, command):
+    yield name
+    for position, each in enumerate(command.params):
+        if each.param_type_name == "argument":
+            yield f"{name} {each.name.upper()} {position}"
+        else:
+            yield from (f"{name} {flag}" for flag in each.opts)
+            yield from [f"{name} ${each.envvar}"] * bool(each.envvar)
+    for word, subcommand in getattr(command, "commands", {}).items():
+        yield from _commands(f"{name} {word}", subcommand)
+
+
+def surface():
+    for module in (importlib.import_module(f"rendezvous{suffix}") for suffix in _MODULES):
+        for name in module.__all__:
+            yield from _describe(f"{module.__name__}.{name}", getattr(module, name))
+    for kind in _HANDED_OUT:
+        yield from _members(kind.__name__, kind)
+    yield from _commands("$ rendezvous", typer.main.get_command(app))
+    for file, tables in _TABLES.items():
+        for table, kind in tables.items():
+            yield from (f"{file}: {table}.{field.name}" for field in dataclasses.fields(kind))
+    yield from (f"metric: {name}" for name in METRICS)
+    document = json.loads(resources.files("rendezvous.hub").joinpath("openapi.json").read_text())
+    for path, methods in document["paths"].items():
+        yield from (f"{method.upper()} {path}" for method in methods if method != "parameters")
+
+
+if __name__ == "__main__":
+    print(*surface(), sep="\n")

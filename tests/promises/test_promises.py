@@ -1,0 +1,94 @@
+"""What no later release may break. Add to these files, and never take from them.
+
+`version-1` holds one sample of each stored format. Its keys and secrets guard nothing.
+"""
+
+import json
+import shutil
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import rendezvous
+from rendezvous import sim
+from rendezvous.chats import Chats
+from rendezvous.cli.settings import load_settings, read_secrets
+from rendezvous.dht.saved import load_contacts
+from rendezvous.history.files import ClockFile
+from rendezvous.history.membership import group_chat_id
+from rendezvous.hub import Wallet
+from rendezvous.identity.database import TrustDatabase
+from rendezvous.identity.entries import hash_token
+from rendezvous.sim._trace import read_header
+from tests.support.commands import run
+
+from .surface import surface
+
+HERE = Path(__file__).parent
+ID = "0fe9a2ff4f3430ff328f2bed66bbb1280fa8708184b65cc1eb4bcea5444af985"
+WORKER = "ed25519:3b6a27bcceb6a42d62a3a8d02a6f0d73653215771de243a63ac048a18b59da29"
+TOKEN = "rvt_cee57f070025207775aa42c9615ef378f5985625716d2efb74a2ebcc67ca2d01"
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(HERE / "version-1", tmp_path / "copy")
+
+
+def test_the_public_surface_is_the_promised_one():
+    promised, present = set((HERE / "surface.txt").read_text().splitlines()), set(surface())
+    assert not promised - present, "these were promised"
+    assert not present - promised, "list these in surface.txt, or make them private"
+
+
+def test_the_keys_open(stored):
+    assert json.loads(run("id", "--config", stored / "config.toml", "--json").stdout) == {
+        "event": "identity",
+        "id": ID,
+        "fingerprint": "SHA256:575b78697872e3f9f083d6278e49b28159f78c04baaea9c38e600b55f51cc9fd",
+        "spki": "SHA256:bf51535778f81cb6f6bb0f63c6caff3d32a1830ec36f78020eea18d6596021a3",
+        "peer_id": "12D3KooWAtUuxAMGQvUw34zR5d2tu9qMiRUnQUU5pYzxTNwge7wz",
+    }
+
+
+def test_the_trust_store_opens(stored):
+    with closing(TrustDatabase(stored / "data")) as database:
+        state = database.state()
+    assert state.entries == (
+        rendezvous.PeerEntry(name="reader", scopes=["read"], token_hash=hash_token(TOKEN)),
+        rendezvous.PeerEntry(
+            name="worker", fingerprints=[WORKER], scopes=["write"], resources=["room"]
+        ),
+    )
+    assert state.blocked == {"SHA256:" + "ab" * 32}
+    assert [(a.hex()[:4], b.hex()[:4]) for a, b in state.successors.items()] == [("c86d", "014e")]
+
+
+async def test_the_configuration_opens_and_leads_to_the_history(stored):
+    settings = load_settings(stored / "config.toml")
+    (chosen,) = settings.topics
+    assert (settings.hub.listen, settings.log.format) == ("127.0.0.1:0", "json")
+    assert (chosen.config.trust.mode, chosen.config.publisher.base_interval) == ("strict", 90)
+    secret, admin = read_secrets(chosen, None, None).current, Wallet(b"w" * 32).address
+    async with (
+        rendezvous.open_node(settings.config) as node,
+        node.open_topic(chosen.name, secret=secret, config=chosen.config) as topic,
+    ):
+        kept = [(message.payload, str(message.author)) async for message in topic.history()]
+        assert kept == [(b"first", ID), (b"", ID), (b"\xff", ID)]
+        assert (await Chats(topic).group(group_chat_id(admin, bytes(16)))).admin == admin
+        assert [link.is_authentic() for link in node._policy.claims.successions] == [True]
+
+
+def test_the_small_files_open(stored):
+    data, router = stored / "data", rendezvous.Address("127.0.0.1", 6881)
+    assert ClockFile(data / "clock.json").load() == 117819388402270208
+    assert ClockFile(data / "hub-clock.json").load() == 1797781000000
+    assert load_contacts(data / "dht-contacts.json", [router]) == [("127.0.0.1", 7000)]
+
+
+def test_a_trace_opens_and_its_scenario_plays(stored):
+    header = read_header(stored / "cold-start.trace")
+    scenario = sim.parse_scenario(header.scenario, header.name)
+    assert sim.run(scenario, seed=header.seed, profile=header.profile).passed
