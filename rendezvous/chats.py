@@ -57,13 +57,18 @@ class Chats:
     async def apply(self, operation: Operation) -> None:
         """Store and spread an operation. One that is already known changes nothing."""
         known = await self._operations(operation.chat)
+        group = membership.merge(operation.chat, known)
         if not membership.founds_group(operation):
-            group = membership.merge(operation.chat, known)
             is_change = operation.kind is not membership.Kind.CREATE
             if not (is_change and group and membership.is_by(group.admin, operation)):
                 raise ForbiddenError("that is not signed by the admin of a known group")
-        if operation not in known:
-            await self._write(Scope.MEMBERSHIP, operation.encode())
+        if operation in known:
+            return
+        is_member = group is not None and operation.target in group.members - {group.admin}
+        removes = is_member and operation.kind is membership.Kind.REMOVE
+        if self._archive.log.membership_share > 0.5 and not removes:
+            raise RendezvousError("the room that is left is for removals; raise history.max_bytes")
+        await self._write(Scope.MEMBERSHIP, operation.encode())
 
     async def group(self, chat: bytes) -> Group | None:
         return membership.merge(chat, await self._operations(chat))

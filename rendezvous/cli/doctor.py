@@ -57,12 +57,11 @@ async def _findings(
     settings: Settings, topic: TopicSettings | None, secret_file: Path | None
 ) -> AsyncGenerator[Finding, None]:
     config = settings.config
-    needed = {"hub": settings.hub.listen, "iroh": config.relay or config.interop, "lan": config.lan}
     for extra in EXTRAS:
         if is_installed(extra):
             yield Finding("extras", "ok", f"{extra} is installed")
         else:
-            result = "failed" if needed[extra] else "note"
+            result = "failed" if extra in settings.needed_extras() else "note"
             yield Finding("extras", result, f"{extra} is missing; {install_command(extra)}")
     yield _check_keys(config)
     secrets = None
@@ -85,7 +84,7 @@ async def _findings(
         yield Finding("clock", "note", "only a peer can vouch for it; name a topic that has one")
     else:
         for finding in await _check_topic(
-            topic, secrets, dataclasses.replace(topic.config, **spare)
+            topic, secrets, dataclasses.replace(topic.config, **spare, advertise=())
         ):
             yield finding
 

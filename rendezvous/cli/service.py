@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 import platformdirs
 import trio
 
-from ..config import NODE_SETTINGS, Config
+from ..config import NODE_SETTINGS
 from ..errors import ConfigError, DirectoryInUseError, RendezvousError
 from ..events import Message
 from ..extras import require
@@ -88,12 +88,7 @@ def check_plan(plan: Plan) -> None:
         TopicKeys(topic.name, secrets.current)
     for config in (settings.config, settings.hub):
         own_certificate(config)
-    needs = {
-        "hub": settings.hub.listen or settings.seed.url,
-        "iroh": settings.config.iroh or settings.config.relay,
-        "lan": settings.config.lan,
-    }
-    for extra in filter(needs.get, needs):
+    for extra in settings.needed_extras():
         require(extra)
     if settings.seed.url:
         open_client(settings.seed, ())

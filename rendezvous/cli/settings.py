@@ -84,6 +84,15 @@ class Settings:
     log: LogConfig = field(default_factory=LogConfig)
     seed: ClientConfig = field(default_factory=ClientConfig)
 
+    def needed_extras(self) -> list[str]:
+        config = self.config
+        needs = {
+            "hub": self.hub.listen or self.seed.url,
+            "iroh": config.iroh or config.relay or config.interop,
+            "lan": config.lan,
+        }
+        return [extra for extra in needs if needs[extra]]
+
     def topic(self, name: str) -> TopicSettings:
         """The file's `[[topic]]` of that name, or one with the top-level settings."""
         name = unicodedata.normalize("NFC", name)

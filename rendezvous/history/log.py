@@ -85,6 +85,11 @@ class MessageLog:
     def close(self) -> None:
         self._db.close()
 
+    @property
+    def membership_share(self) -> float:
+        """Of the quarter of the log that it may take."""
+        return 4 * self._lasting_bytes / self._config.max_bytes
+
     def floor(self) -> int:
         aged = stamp_at(max(self._wall_clock() - self._config.retention, 0))
         return max(aged, self._evicted_below)
@@ -92,7 +97,7 @@ class MessageLog:
     def add(self, batch: Batch, *, trusted: bool) -> tuple[list[Message], list[Message]]:
         """Returns the messages that were stored, and those that are new but cannot be kept."""
         lasts, floor = batch.scope is Scope.MEMBERSHIP, self.floor()
-        is_full = lasts and 4 * self._lasting_bytes > self._config.max_bytes
+        is_full = lasts and self.membership_share > 1
         with self._errors():
             # An id covers its stamp, so a message later than all here is new.
             known = self.has([m.id for m in batch.messages if m.stamp <= self._latest])
@@ -190,6 +195,13 @@ class MessageLog:
             (row, Message(payload, Id(author), Id(id), stamp, bool(recovered)))
             for payload, author, id, stamp, recovered, row in self._read(query, after_row)
         ]
+
+    def id_before(self, row: int) -> bytes | None:
+        """Of the last plain message at or before that row."""
+        query = (
+            "SELECT id FROM messages WHERE row <= ? AND subject IS NULL ORDER BY row DESC LIMIT 1"
+        )
+        return next((id for (id,) in self._read(query, row)), None)
 
     def row_of(self, id: bytes) -> int | None:
         rows = self._index.candidates(id)

@@ -44,10 +44,15 @@ class Wallet:
             self._key = _coincurve().PrivateKey(secret)
         except ValueError:
             raise ConfigError("that is not a secp256k1 key") from None
-        self.address = _address(self._key.public_key.format(compressed=False))
+        self.address_bytes = _address(self._key.public_key.format(compressed=False))
 
     def __repr__(self) -> str:
-        return f"<Wallet 0x{self.address.hex()}>"
+        return f"<Wallet {self.address}>"
+
+    @property
+    def address(self) -> str:
+        """As a hub writes it: 0x, and lower-case hex."""
+        return "0x" + self.address_bytes.hex()
 
     def sign(self, data: bytes) -> bytes:
         """r, s and v (0 or 1) over the Keccak-256 of `data`, with no Ethereum prefix."""

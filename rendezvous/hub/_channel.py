@@ -24,6 +24,8 @@ _MAX_BYTES = 16 << 20
 _HEARTBEAT_SECONDS = 15.0
 _STORE_SECONDS = 1.0
 _WRITE_BYTES = 1 << 16
+_NO_ID = bytes(32)
+"""For a stream that has no place in a log yet. Resuming from it gives a gap, and all there is."""
 _GAP = b'event: gap\ndata: {"event": "gap"}\n\n'
 
 _log = logging.getLogger(__name__)
@@ -44,7 +46,11 @@ class Channel:
         self._log = topic._overlay.archive.log if topic._overlay.archive else None
         self._row = self._log.last_row if self._log else 0
         """The log is in the feed up to here."""
-        self._feed = Feed[bytes](_MAX_EVENTS, _MAX_BYTES, lambda count: _frame(Lagged(count)))
+        self._feed = Feed[tuple[bytes | None, bytes]](
+            _MAX_EVENTS, _MAX_BYTES, lambda count: (None, _frame(Lagged(count)))
+        )
+        """Each frame, with its id if the log has it."""
+        self._unlogged = 0
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -68,28 +74,37 @@ class Channel:
 
     async def stream(self, last_id: bytes | None) -> AsyncGenerator[bytes, None]:
         """Runs until it is cancelled. It holds no task, so it may be dropped at any yield."""
-        row = self._row
-        if last_id is not None:
-            known = self._log.row_of(last_id) if self._log else None
-            if known is None:
-                yield _GAP
-            row = known or 0
-        while self._log is not None and row < self._row:
-            page = [entry for entry in self._log.arrivals(row) if entry[0] <= self._row]
-            row = page[-1][0] if page else self._row
-            if page:
-                yield b"".join(_frame(message, resumable=True) for _, message in page)
-        # No await lies between the end of the log and here, so nothing falls in between.
-        reader = Reader(self._feed)
-        reader.position = self._feed.end
-        yield b": live\n\n"
+        log, unlogged = self._log, None
         while True:
-            if reader.position == self._feed.end:
-                await self._feed.grown.wait()
-            chunk = b""
-            while reader.position < self._feed.end and len(chunk) < _WRITE_BYTES:
-                chunk += await anext(reader)
-            yield chunk or b":\n\n"
+            row = self._row
+            if last_id is not None:
+                if (known := log.row_of(last_id) if log else None) is None:
+                    yield _GAP
+                row = known or 0
+            while log is not None and row < self._row:
+                page = [entry for entry in log.arrivals(row) if entry[0] <= self._row]
+                row = page[-1][0] if page else self._row
+                if page:
+                    yield b"".join(_frame(message, resumable=True) for _, message in page)
+            # No await lies between the end of the log and here, so nothing falls in between.
+            reader = Reader(self._feed)
+            reader.position = self._feed.end
+            last_id = (log.id_before(row) if log else None) or _NO_ID
+            lost, unlogged = 0 if unlogged is None else self._unlogged - unlogged, self._unlogged
+            live = f": live\nid: {last_id.hex()}\n\n".encode()
+            yield _frame(Lagged(lost)) + live if lost else live
+            # A client that falls behind the feed goes back to the log, if there is one.
+            while log is None or not reader.has_lost():
+                if reader.position == self._feed.end:
+                    await self._feed.grown.wait()
+                chunk = b""
+                while reader.position < self._feed.end and len(chunk) < _WRITE_BYTES:
+                    if log is not None and reader.has_lost():
+                        break
+                    id, frame = reader.take()
+                    last_id, unlogged = id or last_id, unlogged + (id is None)
+                    chunk += frame
+                yield chunk or b":\n\n"
 
     def _take(self, event: object) -> None:
         try:
@@ -105,9 +120,10 @@ class Channel:
         while self._row < log.last_row and (page := log.arrivals(self._row)):
             self._row = page[-1][0]
             for _, message in page:
-                self._spread(_frame(message, resumable=True))
+                self._spread(_frame(message, resumable=True), message.id)
         self._row = log.last_row
 
-    def _spread(self, frame: bytes) -> None:
+    def _spread(self, frame: bytes, id: bytes | None = None) -> None:
         if frame:
-            self._feed.extend([frame], len(frame))
+            self._unlogged += id is None
+            self._feed.extend([(id, frame)], len(frame))

@@ -186,5 +186,7 @@ async def members(request: Request, signed: Signed) -> Response:
         target = hex_bytes(signed.body.one("target"), "target", ADDRESS_BYTES)
         await signed.chats.apply(Operation(chat, target, kind, *_proof(signed)))
         group = await signed.chats.group(chat) or group
+        if (target in group.members) != (kind is Kind.ADD):
+            raise Refusal(409, "the admin stays, and a change with a later time_ms wins over this")
     listed = sorted("0x" + member.hex() for member in group.members)
     return JSONResponse({"admin": "0x" + group.admin.hex(), "members": listed})

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import time
 from collections.abc import AsyncIterator, Collection
@@ -17,7 +18,7 @@ from ..history.wallet import Wallet, parse_address
 from ..identity.entries import parse_fingerprint
 from ..identity.peer_list import ListedPeer, verify_peer_list
 from ..identity.verifier import ServerCheck
-from ._connection import Connection, HubError, open_connection, parse_object
+from ._connection import Connection, HubError, hub_host, open_connection, parse_object
 
 Json = dict[str, Any]
 
@@ -64,7 +65,7 @@ class HubClient:
         return await self._read_chat(_path(topic, "dms", other, "messages"))
 
     async def create_group(self, topic: str) -> str:
-        admin, nonce = self._signer().address, secrets.token_bytes(NONCE_BYTES)
+        admin, nonce = self._signer().address_bytes, secrets.token_bytes(NONCE_BYTES)
         proof = self._prove(group_chat_id(admin, nonce), admin, Kind.CREATE)
         path = _path(topic, "groups")
         return _id(await self._by_wallet("POST", path, nonce=nonce.hex(), **proof))
@@ -97,7 +98,9 @@ class HubClient:
             raise HubError(f"{error}; {cure}") from None
 
     async def _change(self, topic: str, chat: str, address: str, kind: Kind) -> None:
-        proof = self._prove(bytes.fromhex(chat), parse_address(address), kind)
+        if not re.fullmatch("(0x)?[0-9a-fA-F]{64}", chat):
+            raise ConfigError("a chat's id is 64 hex digits")
+        proof = self._prove(bytes.fromhex(chat[-64:]), parse_address(address), kind)
         path = _path(topic, "groups", chat, "members")
         await self._by_wallet("POST", path, op=kind.name.lower(), target=address, **proof)
 
@@ -133,7 +136,7 @@ class HubClient:
         parts = Fields.of_query(query.encode()), Fields.of_body(body, kind)
         headers = {
             "Content-Type": kind,
-            "X-User": "0x" + wallet.address.hex(),
+            "X-User": wallet.address,
             "X-Ts": str(now_ms),
             "X-Node": node,
             "X-Sig": wallet.sign(string_to_sign(method, path, *parts, now_ms, node)).hex(),
@@ -153,8 +156,7 @@ def _id(answer: Json) -> str:
     return id
 
 
-@asynccontextmanager
-async def open_hub_client(
+def open_hub_client(
     url: str,
     *,
     token: str | None = None,
@@ -162,11 +164,17 @@ async def open_hub_client(
     node: str | None = None,
     pins: Collection[str] | None = None,
     ca_file: str | os.PathLike[str] | None = None,
-) -> AsyncIterator[HubClient]:
+) -> AbstractAsyncContextManager[HubClient]:
     """With `pins` the hub must match one. Without, an authority must vouch for its host name."""
     if token is not None and not (token.isascii() and token.isprintable() and " " not in token):
         raise ConfigError("that is not a token; make one with `rendezvous token create`")
     known = None if pins is None else [parse_fingerprint(pin) for pin in pins]
     check = ServerCheck(known, Path(ca_file) if ca_file else None)
-    async with open_connection(url, check) as connection:
-        yield HubClient(connection, token, wallet, node)
+    hub_host(url)
+
+    @asynccontextmanager
+    async def opened() -> AsyncIterator[HubClient]:
+        async with open_connection(url, check) as connection:
+            yield HubClient(connection, token, wallet, node)
+
+    return opened()

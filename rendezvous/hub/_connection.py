@@ -12,6 +12,7 @@ from ..errors import ConfigError, RendezvousError
 from ..extras import require
 from ..identity.verifier import ServerCheck
 from ..peers import Reach, is_ip, reach
+from ..tasks import open_background
 
 if TYPE_CHECKING:
     import httpx
@@ -48,11 +49,13 @@ class Connection:
         with self._failures(), trio.fail_after(_REQUEST_SECONDS):
             request = self._http.build_request("GET", url, headers=headers)
             response = await self._http.send(request, stream=True)
-        events = _Events(self, response)
         try:
             with self._failures(), trio.fail_after(_REQUEST_SECONDS):
                 await _raise_refusal(response)
-            yield events
+            async with open_background() as nursery:
+                events = _Events()
+                nursery.start_soon(events.fill, self, response)
+                yield events
         finally:
             with trio.move_on_after(1, shield=True):
                 await response.aclose()
@@ -76,10 +79,19 @@ class Connection:
 class _Events:
     """The `data` of each server-sent event. A hub writes it as one line."""
 
-    def __init__(self, connection: Connection, response: "httpx.Response") -> None:
-        self._connection = connection
-        self._chunks = response.aiter_raw()
+    def __init__(self) -> None:
+        self._send, self._chunks = trio.open_memory_channel[bytes | HubError](0)
         self._unread = bytearray()
+
+    async def fill(self, connection: Connection, response: "httpx.Response") -> None:
+        """In a task of its own, because a cancelled read would end httpx's stream."""
+        with self._send:
+            try:
+                with connection._failures():
+                    async for chunk in response.aiter_raw():
+                        await self._send.send(chunk)
+            except HubError as error:
+                await self._send.send(error)
 
     def __aiter__(self) -> "_Events":
         return self
@@ -94,8 +106,9 @@ class _Events:
                     return parse_object(line[6:])
             if len(self._unread) > _MAX_RESPONSE_BYTES:
                 raise HubError(_NOT_A_HUB)
-            with self._connection._failures():
-                self._unread += await anext(self._chunks)
+            if isinstance(chunk := await anext(self._chunks), HubError):
+                raise chunk
+            self._unread += chunk
 
 
 async def _read_all(response: "httpx.Response") -> bytes:
@@ -147,7 +160,6 @@ async def open_connection(url: str, check: ServerCheck) -> AsyncIterator[Connect
     require("hub", "httpx")
     import httpx
 
-    hub_host(url)
     async with httpx.AsyncClient(
         base_url=url,
         headers={"Accept-Encoding": "identity"},

@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections import OrderedDict
+from urllib.parse import unquote
 
 import trio
 from starlette.requests import ClientDisconnect, Request
@@ -51,7 +52,7 @@ def bearer(request: Request, scope: str) -> PeerEntry:
 
 
 def channel_of(request: Request, entry: PeerEntry | None = None) -> Channel:
-    name = unicodedata.normalize("NFC", request.path_params["topic"])
+    name = unicodedata.normalize("NFC", unquote(request.path_params["topic"]))
     if entry is not None and not may_use(entry, name):
         raise Refusal(403, "this token is not for that topic")
     if (channel := hub_of(request).channels.get(name)) is None:
@@ -113,6 +114,8 @@ class Limits:
         if scope["type"] != "http":
             await send({"type": "websocket.close"})
         elif self._admits((scope.get("client") or ("",))[0]):
+            # Routed as it was sent, so that an escaped slash stays inside a topic's name.
+            scope["path"] = scope["raw_path"].decode(errors="replace")
             await self._app(scope, receive, send_with_headers)
         else:
             await Refusal(429, "too many requests; slow down").response()(scope, receive, send)

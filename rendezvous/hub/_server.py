@@ -82,7 +82,10 @@ class _Acceptor:
         self._app = wrap_app(make_app(hub), 0, "asgi")  # type: ignore[arg-type]
         self._worker = WorkerContext(None)
         self._config = hypercorn.Config.from_mapping(
-            errorlog=_log, include_server_header=False, ssl_handshake_timeout=10
+            errorlog=_log,
+            include_server_header=False,
+            ssl_handshake_timeout=10,
+            keep_alive_timeout=15,
         )
 
     async def run(self, listener: socket.socket, nursery: trio.Nursery) -> None:

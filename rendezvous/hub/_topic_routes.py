@@ -56,6 +56,8 @@ async def follow(request: Request) -> Response:
     # Some connections are kept back, so that streams never lock out a post or a health check.
     if sum(each.streams for each in hub.channels.values()) >= hub.config.max_connections * 9 // 10:
         raise Refusal(429, "this hub has all the streams that it takes")
+    if request.method == "HEAD":
+        return Response(media_type="text/event-stream")
     return _EventStream(request, channel, last_id)
 
 

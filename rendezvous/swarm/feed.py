@@ -109,6 +109,14 @@ class Reader(Generic[_Item]):
             if feed.closed:
                 raise StopAsyncIteration
             await feed.grown.wait()
+        return self.take()
+
+    def has_lost(self) -> bool:
+        return self._feed.end - self.position > len(self._feed.entries)
+
+    def take(self) -> _Item:
+        """The next item, when there is one."""
+        feed = self._feed
         behind = feed.end - self.position
         lost = behind - len(feed.entries)
         self.position += max(lost, 1)

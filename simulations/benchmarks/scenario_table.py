@@ -83,9 +83,7 @@ MEASURES = {
     "split-with-history": {
         "All have all, once, 30 s after the heal": share(lambda run: run["passed"])
     },
-    "random-faults": {
-        "Ends whole, with every message once": share(lambda run: run["passed"])
-    },
+    "random-faults": {"Ends whole, with every message once": share(lambda run: run["passed"])},
     "churn": DELIVERED,
     "dht-outage": DELIVERED | WHOLE,
     "clock-skew": {

@@ -35,6 +35,13 @@ def test_secret_prints_a_new_strong_one_and_a_weak_one_gets_a_warning():
     assert b"weak" in run("join", "room", *OFFLINE, secret="password").stderr
 
 
+def test_check_finds_a_bad_seed_url():
+    result = run(
+        "serve", "room", *OFFLINE, "--check", "--seed-url", "nonsense", RENDEZVOUS_TOKEN="t"
+    )
+    assert (result.returncode, b"a hub's URL" in result.stderr) == (2, True)
+
+
 def test_flags_beat_the_environment_which_beats_the_file(tmp_path, monkeypatch):
     (file := tmp_path / "c.toml").write_text('listen = "127.0.0.1:0"\ndht_routers = []\n')
 

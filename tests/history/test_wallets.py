@@ -21,24 +21,26 @@ from tests.support.lab import until
 ETH = KeyAPI(NativeECCBackend())  # Pure Python: it shares nothing with coincurve.
 ADMIN, BOB, EVE = (Wallet(bytes([n]) * 32) for n in (1, 2, 3))
 NONCE = b"n" * 16
-CHAT = group_chat_id(ADMIN.address, NONCE)
-CREATE = Operation(CHAT, ADMIN.address, Kind.CREATE, nonce=NONCE).signed_by(ADMIN)
+CHAT = group_chat_id(ADMIN.address_bytes, NONCE)
+CREATE = Operation(CHAT, ADMIN.address_bytes, Kind.CREATE, nonce=NONCE).signed_by(ADMIN)
 
 
 def change(kind, time_ms, target=BOB, by=ADMIN):
-    return Operation(CHAT, target.address, kind, time_ms).signed_by(by)
+    return Operation(CHAT, target.address_bytes, kind, time_ms).signed_by(by)
 
 
 @settings(max_examples=15)
 @given(st.integers(1, 2**255).map(lambda number: number.to_bytes(32)), st.binary())
 def test_addresses_and_signatures_agree_with_eth_keys(secret, data):
     ours, theirs = Wallet(secret), ETH.PrivateKey(secret)
-    assert ours.address == parse_address(theirs.public_key.to_checksum_address())
+    assert ours.address_bytes == parse_address(theirs.public_key.to_checksum_address())
     signature = theirs.sign_msg(data).to_bytes()
     assert ours.sign(data) == signature
     for v in (0, 1, 27, 28, 2, 29):
-        assert is_signed_by(ours.address, data, signature[:64] + bytes([v])) == (v not in (2, 29))
-    assert not is_signed_by(ours.address, data + b"!", signature)
+        assert is_signed_by(ours.address_bytes, data, signature[:64] + bytes([v])) == (
+            v not in (2, 29)
+        )
+    assert not is_signed_by(ours.address_bytes, data + b"!", signature)
     assert secret.hex() not in repr(ours)
 
 
@@ -47,7 +49,8 @@ def test_keccak_is_not_sha3_and_junk_signs_nothing():
         keccak256(b"").hex() == "c5d2460186f7233c927e7db2dcc703c0e500b653ca82273b7bfad8045d85a470"
     )
     assert not any(
-        is_signed_by(BOB.address, b"", junk) for junk in (b"", bytes(65), b"\xff" * 64 + b"\0")
+        is_signed_by(BOB.address_bytes, b"", junk)
+        for junk in (b"", bytes(65), b"\xff" * 64 + b"\0")
     )
 
 
@@ -141,10 +144,10 @@ def test_membership_converges_under_any_order_and_repetition(operations, random)
 @pytest.mark.parametrize(("added", "removed"), [(1, 2), (0, 0), (0, 5), (5, 5)])
 def test_an_old_add_cannot_bring_back_a_removed_member_but_a_new_one_can(added, removed):
     add, remove = change(Kind.ADD, added), change(Kind.REMOVE, removed)
-    assert merge(CHAT, [CREATE, add]).members == {ADMIN.address, BOB.address}
+    assert merge(CHAT, [CREATE, add]).members == {ADMIN.address_bytes, BOB.address_bytes}
     restamped = dataclasses.replace(add, time_ms=99)
-    assert merge(CHAT, [CREATE, add, remove, add, restamped]).members == {ADMIN.address}
-    assert BOB.address in merge(CHAT, [CREATE, remove, change(Kind.ADD, 99)]).members
+    assert merge(CHAT, [CREATE, add, remove, add, restamped]).members == {ADMIN.address_bytes}
+    assert BOB.address_bytes in merge(CHAT, [CREATE, remove, change(Kind.ADD, 99)]).members
 
 
 @given(st.binary(min_size=140, max_size=144))
@@ -166,21 +169,23 @@ async def test_chats_cross_a_split_and_a_removed_member_is_refused_on_every_node
     await trio.sleep(5)
     lab.world.partition([one.host], [two.host])
     await trio.sleep(60)
-    id = await there.send_to_group(BOB.address, CHAT, "still here")
-    await there.send_direct(BOB.address, EVE.address, "psst")
+    id = await there.send_to_group(BOB.address_bytes, CHAT, "still here")
+    await there.send_direct(BOB.address_bytes, EVE.address_bytes, "psst")
     await here.apply(change(Kind.REMOVE, 2))
     lab.world.heal()
     await until(lambda: one.topic.neighbors, 90)
     await trio.sleep(5)
-    (message,) = await here.read_group(ADMIN.address, CHAT)
+    (message,) = await here.read_group(ADMIN.address_bytes, CHAT)
     assert (
         message.id
         == id
-        == blake3(CHAT + BOB.address + message.stamp.to_bytes(8) + b"still here").digest()
+        == blake3(CHAT + BOB.address_bytes + message.stamp.to_bytes(8) + b"still here").digest()
     )
-    assert [m.text for m in await here.read_direct(EVE.address, BOB.address)] == ["psst"]
+    assert [m.text for m in await here.read_direct(EVE.address_bytes, BOB.address_bytes)] == [
+        "psst"
+    ]
     for chats in (here, there):
         await chats.apply(invitation)
         with pytest.raises(ForbiddenError):
-            await chats.send_to_group(BOB.address, CHAT, "back again")
+            await chats.send_to_group(BOB.address_bytes, CHAT, "back again")
     assert one.payloads == two.payloads == []

@@ -13,11 +13,7 @@ ADMIN, MEMBER, STRANGER = (Wallet(bytes([number]) * 32) for number in (1, 2, 3))
 KEY = keys.PrivateKey(b"\1" * 32)
 
 
-def address(wallet):
-    return "0x" + wallet.address.hex()
-
-
-PATH = f"/topics/room/dms/{address(MEMBER)}/messages"
+PATH = f"/topics/room/dms/{MEMBER.address}/messages"
 
 
 def signed(hub, *, age=0.0, node=None, method="POST", path=PATH):
@@ -58,10 +54,10 @@ async def test_a_signed_request_counts_once_for_this_node_on_time_and_unaltered(
     other_v = good | {"X-Sig": good["X-Sig"][:-2] + f"{int(good['X-Sig'][-2:], 16) + 27:x}"}
     refused = [
         await post(hub, good, text="altered"),
-        await post(hub, good, path=PATH.replace(address(MEMBER), address(STRANGER))),
+        await post(hub, good, path=PATH.replace(MEMBER.address, STRANGER.address)),
         await post(hub, good, path=PATH + "?added=1"),
         await post(hub, good | {"X-Ts": str(int(good["X-Ts"]) + 1)}),
-        await post(hub, good | {"X-User": address(MEMBER)}),
+        await post(hub, good | {"X-User": MEMBER.address}),
         await post(hub, signed(hub, method="GET")),
         await post(hub, signed(hub, age=-35)),
         await post(other, good),
@@ -73,8 +69,8 @@ async def test_a_signed_request_counts_once_for_this_node_on_time_and_unaltered(
     form = await hub.call("POST", PATH, headers=signed(hub), data={"text": "hi there"})
     assert form.status_code == 201
     async with hub.client(wallet=MEMBER) as client:
-        chat = await client.read_direct("room", address(ADMIN))
-    assert [(m["sender"], m["text"]) for m in chat] == [(address(ADMIN), "hi there")] * 2
+        chat = await client.read_direct("room", ADMIN.address)
+    assert [(m["sender"], m["text"]) for m in chat] == [(ADMIN.address, "hi there")] * 2
 
 
 async def test_a_restart_does_not_make_a_request_new(nursery, tmp_path):
@@ -89,7 +85,7 @@ async def test_a_restart_does_not_make_a_request_new(nursery, tmp_path):
 async def test_the_operator_says_who_may_use_the_hub(nursery):
     for options, status in (
         ({}, 403),
-        ({"wallets": [address(MEMBER)]}, 403),
+        ({"wallets": [MEMBER.address]}, 403),
         ({"wallets": [KEY.public_key.to_checksum_address()]}, 201),
         ({"wallets": ["*"], "history": HistoryConfig()}, 409),
     ):
@@ -106,11 +102,11 @@ async def test_a_direct_chat_is_read_on_another_hub_by_its_two_members_alone(nur
         far.client(wallet=MEMBER) as reader,
         far.client(wallet=STRANGER) as stranger,
     ):
-        id = await writer.send_direct("room", address(MEMBER), "<b>hi</b>")
-        await eventually(lambda: reader.read_direct("room", address(ADMIN)))
-        (message,) = await reader.read_direct("room", address(ADMIN))
+        id = await writer.send_direct("room", MEMBER.address, "<b>hi</b>")
+        await eventually(lambda: reader.read_direct("room", ADMIN.address))
+        (message,) = await reader.read_direct("room", ADMIN.address)
         assert (message["id"], message["text"]) == (id, "<b>hi</b>")
-        assert await stranger.read_direct("room", address(ADMIN)) == []
+        assert await stranger.read_direct("room", ADMIN.address) == []
         assert [each async for each in stranger.history("room")] == []
 
 
@@ -124,14 +120,14 @@ async def test_a_removed_member_is_refused_on_every_node_and_on_one_that_comes_l
 
         chat = await admin.create_group("room")
         assert not await is_member()
-        await admin.add_member("room", chat, address(MEMBER))
+        await admin.add_member("room", chat, MEMBER.address)
         await eventually(is_member)
         await member.send_to_group("room", chat, "thanks")
         await eventually(lambda: admin.read_group("room", chat))
         with pytest.raises(HubError, match="403: that is not signed by the admin"):
-            await member.add_member("room", chat, address(STRANGER))
-        await admin.remove_member("room", chat, address(MEMBER))
-        assert await admin.members("room", chat) == [address(ADMIN)]
+            await member.add_member("room", chat, STRANGER.address)
+        await admin.remove_member("room", chat, MEMBER.address)
+        assert await admin.members("room", chat) == [ADMIN.address]
     hubs.append(await start_hub(nursery, beside=hubs[1], wallets=["*"]))
     for hub in hubs:
         async with hub.client(wallet=ADMIN) as admin, hub.client(wallet=MEMBER) as member:
@@ -144,3 +140,26 @@ async def test_a_removed_member_is_refused_on_every_node_and_on_one_that_comes_l
             assert await is_refused(member.read_group("room", chat))
             assert await is_refused(member.members("room", chat))
             assert await is_refused(member.send_to_group("room", chat, "let me back"))
+
+
+async def test_a_removal_that_a_later_add_overrules_is_not_called_done(nursery):
+    hub = await start_hub(nursery, wallets=["*"])
+    async with hub.client(wallet=ADMIN) as ahead, hub.client(wallet=ADMIN) as admin:
+        chat = await admin.create_group("room")
+        ahead._last_ms = int((time.time() + 20) * 1000)
+        await ahead.add_member("room", "0x" + chat, MEMBER.address)
+        with pytest.raises(HubError, match=r"409: .* later time_ms"):
+            await admin.remove_member("room", chat, MEMBER.address)
+
+
+async def test_many_groups_leave_room_for_a_removal(nursery):
+    hub = await start_hub(
+        nursery, wallets=["*"], history=HistoryConfig(retention=60, max_bytes=1 << 16)
+    )
+    async with hub.client(wallet=ADMIN) as admin, hub.client(wallet=MEMBER) as member:
+        await admin.add_member("room", chat := await admin.create_group("room"), MEMBER.address)
+        with pytest.raises(HubError, match=r"raise history\.max_bytes"):
+            for _ in range(100):
+                await member.create_group("room")
+        await admin.remove_member("room", chat, MEMBER.address)
+        assert await admin.members("room", chat) == [ADMIN.address]

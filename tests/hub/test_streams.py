@@ -1,3 +1,5 @@
+from contextlib import aclosing
+
 import pytest
 import trio
 
@@ -77,3 +79,36 @@ async def test_a_stalled_client_holds_up_nobody_and_is_told_what_it_lost(nursery
                 seen += event["event"] == "message"
             assert event["count"] > 0
             assert len(await texts(stalled, 40 - seen - event["count"])) > 0
+
+
+async def test_with_history_a_client_that_falls_behind_loses_no_message(nursery):
+    hub, apart = await start_hub(nursery), await start_hub(nursery)
+    lines = list(map(str, range(10_000)))
+    async with hub.client() as client, client.open_events("room") as events:
+        await apart.topic.join_peers([hub.member.contact])
+        for line in lines:
+            await apart.topic.broadcast(line.encode().ljust(2048))
+        await until(lambda: len(hub.member.payloads) == len(lines))
+        assert [text.strip() for text in await texts(events, len(lines))] == lines
+
+
+async def test_a_read_that_times_out_leaves_the_stream_open(nursery):
+    hub = await start_hub(nursery)
+    async with hub.client() as client, client.open_events("room") as events:
+        with trio.move_on_after(0.05):
+            await texts(events, 1)
+        await client.send("room", b"later")
+        assert await texts(events, 1) == ["later"]
+
+
+async def test_a_stream_starts_with_the_id_to_resume_from_and_head_starts_none(nursery):
+    hub = await start_hub(nursery, name="team/dms/x")
+    async with hub.client("write") as client:
+        id = await client.send("team/dms/x", b"stored")
+    async with aclosing(hub.state.channels["team/dms/x"].stream(None)) as stream:
+        assert await anext(stream) == f": live\nid: {id}\n\n".encode()
+    async with await hub.connect() as connection:
+        head = "HEAD /topics/team%2Fdms%2Fx/events HTTP/1.1\r\nHost: a\r\n"
+        await connection.send_all(f"{head}Authorization: Bearer read\r\n\r\n".encode())
+        assert (await connection.receive_some()).startswith(b"HTTP/1.1 200")
+        assert hub.state.channels["team/dms/x"].streams == 0

@@ -1,6 +1,6 @@
 """The public surface, a line for each promise. To add new ones to the list:
 
-    python -m tests.promises.surface > tests/promises/surface.txt
+python -m tests.promises.surface > tests/promises/surface.txt
 """
 
 import dataclasses
@@ -31,6 +31,7 @@ _INTERNAL = {
     "Address": ("family", "pack", "unpack"),
     "Peer": ("from_route", "route", "spki", "iroh", "interop"),
     "PeerEntry": ("with_key_replaced",),
+    "Result": ("trace",),
     "Scenario": ("settings", "groups", "actions", "expectations"),
 }
 _TABLES = {

@@ -70,7 +70,7 @@ async def test_the_configuration_opens_and_leads_to_the_history(stored):
     (chosen,) = settings.topics
     assert (settings.hub.listen, settings.log.format) == ("127.0.0.1:0", "json")
     assert (chosen.config.trust.mode, chosen.config.publisher.base_interval) == ("strict", 90)
-    secret, admin = read_secrets(chosen, None, None).current, Wallet(b"w" * 32).address
+    secret, admin = read_secrets(chosen, None, None).current, Wallet(b"w" * 32).address_bytes
     async with (
         rendezvous.open_node(settings.config) as node,
         node.open_topic(chosen.name, secret=secret, config=chosen.config) as topic,
