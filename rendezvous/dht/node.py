@@ -4,7 +4,8 @@ import functools
 import math
 import socket
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
@@ -40,6 +41,7 @@ _ROUTE_SECONDS = 60.0
 _GLANCE = 3
 _MAX_CHECKS = 64
 _CHECK_SECONDS = 5.0
+_MAX_TURNS = 32
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,6 +89,7 @@ class Dht:
         self._heard = Bell()
         self._lost = Bell()
         self._needs_routers = True
+        self._turns = trio.CapacityLimiter(_MAX_TURNS)
 
     @property
     def id(self) -> bytes:
@@ -120,6 +123,21 @@ class Dht:
         """Wait until some node has answered."""
         while not len(self._table):
             await self._heard.wait()
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """Room for one search. One topic never has to wait for it.
+
+        Hundreds at once would share out each node's query budget until none ended in time.
+        """
+        try:
+            self._turns.acquire_nowait()
+        except trio.WouldBlock:
+            await self._turns.acquire()
+        try:
+            yield
+        finally:
+            self._turns.release()
 
     def get(self, key: bytes, salt: bytes, *, glance: bool = False) -> ItemSearch:
         """Search for the items under a key.

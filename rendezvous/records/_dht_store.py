@@ -158,12 +158,13 @@ class DhtRecordStore:
             if shared:
                 return slot.answered
             keys, salt = self._topic.slot(slot.minute, slot.index)
-            search = self._dht.get(keys.public, salt, glance=not thorough)
-            async for item in search:
-                if item.value not in slot.values and len(slot.values) < _MAX_VALUES_PER_SLOT:
-                    record = slot.values[item.value] = self._open(slot, item.value)
-                    if record is not None:
-                        await found.send(record)
+            async with self._dht.turn():
+                search = self._dht.get(keys.public, salt, glance=not thorough)
+                async for item in search:
+                    if item.value not in slot.values and len(slot.values) < _MAX_VALUES_PER_SLOT:
+                        record = slot.values[item.value] = self._open(slot, item.value)
+                        if record is not None:
+                            await found.send(record)
             slot.read_at, slot.answered = trio.current_time(), search.answers > 0
             if thorough:
                 slot.holders = Counter({item.value: n for item, n in search.holders.items()})

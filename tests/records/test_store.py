@@ -14,6 +14,8 @@ from rendezvous.ed25519 import KeyPair
 from rendezvous.environment import Environment
 from rendezvous.records import Published, RecordContent
 from rendezvous.records._keys import TopicKeys
+from rendezvous.sim._mainline import DhtModel
+from rendezvous.sim._world import open_world
 from tests.support.lab import SECRET, start_member, until
 
 MINUTE = 29500000
@@ -125,3 +127,19 @@ async def test_a_publish_is_retried_with_jitter_and_then_gives_up(lab, new_store
     assert abs(durations[0] - durations[1]) > 0.1
     lab.world.network.clock.call_at(trio.current_time() + 4, lab.world.dht.set_up, True)
     assert await publish(store) is Published.STORED
+
+
+async def test_a_hundred_topics_take_turns_at_a_small_dht(lab):
+    results = []
+
+    async def run(name):
+        topic, keys = TopicKeys(name, SECRET, None), KeyPair(bytes(32))
+        results.append(await fetch(make_store(dht, topic, keys, config, environment)))
+
+    async with open_world(seed=1, dht=DhtModel(nodes=20, silent=0)) as world:
+        config, environment = lab.config(), world.add_host().environment
+        async with open_dht(config, environment) as dht, trio.open_nursery() as inner:
+            for number in range(100):
+                inner.start_soon(run, f"room {number}")
+        assert [result.reachable for result in results] == [True] * 100
+        assert world.dht.bans == 0
