@@ -11,6 +11,7 @@ from contextlib import (
     closing,
 )
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import trio
 
@@ -23,7 +24,6 @@ from .errors import ClosedError, ConfigError
 from .events import Status
 from .history import HybridClock
 from .history.files import log_path
-from .history.log import MessageLog
 from .identity import Identity
 from .identity.directory import Directory
 from .identity.policy import Claims, Policy
@@ -35,11 +35,9 @@ from .records._keys import TopicKeys
 from .records._lan_store import Lan, LanRecordStore
 from .swarm import Credentials, Overlay, Switchboard
 from .swarm.announcements import Announcements
-from .swarm.archive import Archive
 from .swarm.carrier import Carrier, CarrierHandler
 from .swarm.gate import Gate
 from .swarm.inbox import Inbox
-from .swarm.interop import InteropCarrier, RawInbox, RawOutbox
 from .swarm.outbox import Outbox
 from .swarm.redial import Redials
 from .swarm.sessions import Sessions
@@ -48,7 +46,10 @@ from .topic import Topic
 from .transport import Links, Transport
 from .transport.handshake import Handshake
 from .transport.iroh_endpoint import LINK_ALPN, IrohEndpoint
-from .transport.iroh_gossip import GossipConnections
+
+if TYPE_CHECKING:  # History and interop load when a topic first needs them.
+    from .history.log import MessageLog
+    from .transport.iroh_gossip import GossipConnections
 
 _LINGER_SECONDS = 0.9
 _GOODBYE_SECONDS = 0.5
@@ -172,6 +173,8 @@ class Node:
             stack.callback(self._keyrings.remove, keyring)
             log = None
             if config.history.retention:
+                from .history.log import MessageLog
+
                 log = stack.enter_context(
                     closing(MessageLog(path, config.history, environment.wall_clock))
                 )
@@ -211,7 +214,7 @@ class Node:
         nursery: trio.Nursery,
         credentials: Credentials,
         config: Config,
-        log: MessageLog | None,
+        log: "MessageLog | None",
         attachments: ExitStack,
     ) -> Overlay:
         wall_clock, random = self._environment.wall_clock, self._environment.random
@@ -221,7 +224,8 @@ class Node:
 
         def make_carrier(handler: CarrierHandler) -> Carrier:
             if config.interop:
-                plain = InteropCarrier(nursery, self._gossip_connections(), topic_hash, handler)
+                connections = self._gossip_connections()
+                plain = interop.InteropCarrier(nursery, connections, topic_hash, handler)
                 attachments.enter_context(plain.attach())
                 return plain
             gate = Gate(own_id, credentials, self._policy, wall_clock, tolerance)
@@ -232,22 +236,32 @@ class Node:
             return sessions
 
         clock, queues = self._clock, config.queues
-        make_inbox, make_outbox = (RawInbox, RawOutbox) if config.interop else (Inbox, Outbox)
+        make_inbox, make_outbox, archive = Inbox, Outbox, None
+        if config.interop:
+            from .swarm import interop
+
+            make_inbox, make_outbox = interop.RawInbox, interop.RawOutbox
         inbox = make_inbox(own_id, topic_hash, queues, clock, wall_clock, tolerance, trusts)
+        if log is not None:
+            from .swarm.archive import Archive
+
+            archive = Archive(log, topic_hash, inbox, clock, config.history, random)
         return Overlay(
             nursery,
             local_peer=functools.partial(self._local_peer, config),
             make_carrier=make_carrier,
             inbox=inbox,
             outbox=make_outbox(self._keys, topic_hash, queues, clock, wall_clock),
-            archive=Archive(log, topic_hash, inbox, clock, config.history, random) if log else None,
+            archive=archive,
             announcements=Announcements(wall_clock),
             redials=Redials(self._config.links.redial_for, random),
             config=config.gossip,
             random=random,
         )
 
-    def _gossip_connections(self) -> GossipConnections:
+    def _gossip_connections(self) -> "GossipConnections":
+        from .transport.iroh_gossip import GossipConnections
+
         if self._iroh is None:
             raise ConfigError("an interop topic needs iroh; open its node with Config(iroh=True)")
         if self._config.trust.mode == "strict" or self._config.trust.admit:

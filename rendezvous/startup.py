@@ -18,7 +18,6 @@ from .extras import is_installed
 from .history import HybridClock
 from .history.files import ClockFile
 from .identity import Certificate, open_identity
-from .identity.database import TrustDatabase
 from .identity.directory import Directory
 from .identity.key_files import KeyFiles
 from .identity.keystore import load_certificate
@@ -69,6 +68,8 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         )
         store = config.trust.store
         if store is None and data_dir is not None:
+            from .identity.database import TrustDatabase  # Other nodes need not load SQLite.
+
             store = stack.enter_context(closing(TrustDatabase(data_dir)))
         directory = Directory(config.trust, store, KeyFiles(data_dir) if data_dir else None)
         clock = stack.enter_context(closing(_open_clock(data_dir, config, environment)))

@@ -68,6 +68,8 @@ class MessageLog:
                 # Safe against a kill. A power cut may lose the last commits, which sync restores.
                 self._db.execute("PRAGMA journal_mode = WAL")
                 self._db.execute("PRAGMA synchronous = NORMAL")
+                # Each checkpoint waits for the disk twice, so make one for every 32 MiB.
+                self._db.execute("PRAGMA wal_autocheckpoint = 4096")
                 self._evicted_below: int = self._one("SELECT position FROM floor")
                 self.count: int = self._one("SELECT count(*) FROM messages")
                 self._lasting_bytes = self._bytes_between(MAX_STAMP, MAX_STAMP)

@@ -15,26 +15,25 @@ SHORT_BYTES = 8
 """Of a hash or a leaf, this much is compared over a link."""
 
 _ID_BYTES = 32
-_EMPTY_LEAVES = bytes(FANOUT * _ID_BYTES)
-_EMPTY_NODE = blake3(_EMPTY_LEAVES).digest()
+_NO_LEAF = bytes(_ID_BYTES)
+_EMPTY_NODE = blake3(FANOUT * _NO_LEAF).digest()
 
 
 class MerkleTree:
     def __init__(self) -> None:
-        self._leaves: list[dict[int, int]] = [{} for _ in range(FANOUT)]
+        self._leaves: list[list[int]] = [[0] * FANOUT for _ in range(FANOUT)]
         self._nodes: list[bytes | None] = [_EMPTY_NODE] * FANOUT
 
     def copy(self) -> Self:
         twin = type(self)()
-        twin._leaves, twin._nodes = [dict(leaves) for leaves in self._leaves], list(self._nodes)
+        twin._leaves, twin._nodes = [list(leaves) for leaves in self._leaves], list(self._nodes)
         return twin
 
     def toggle(self, ids: Iterable[bytes]) -> None:
+        leaves, nodes, as_int = self._leaves, self._nodes, int.from_bytes
         for id in ids:
-            leaves = self._leaves[id[0]]
-            if value := leaves.pop(id[1], 0) ^ int.from_bytes(id):
-                leaves[id[1]] = value
-            self._nodes[id[0]] = None
+            leaves[node := id[0]][id[1]] ^= as_int(id)
+            nodes[node] = None
 
     def root(self) -> bytes:
         return blake3(b"".join(map(self._node, range(FANOUT)))).digest()
@@ -44,13 +43,12 @@ class MerkleTree:
 
     def short_leaves(self, index: int) -> dict[int, bytes]:
         """One node's leaves, without the empty ones. An id's end is the part that is random."""
-        leaves = self._leaves[index].items()
-        return {at: value.to_bytes(_ID_BYTES)[-SHORT_BYTES:] for at, value in leaves}
+        leaves = enumerate(self._leaves[index])
+        return {at: value.to_bytes(_ID_BYTES)[-SHORT_BYTES:] for at, value in leaves if value}
 
     def _node(self, index: int) -> bytes:
         if (node := self._nodes[index]) is None:
-            packed = bytearray(_EMPTY_LEAVES)
-            for at, value in self._leaves[index].items():
-                packed[at * _ID_BYTES : (at + 1) * _ID_BYTES] = value.to_bytes(_ID_BYTES)
+            leaves = self._leaves[index]
+            packed = b"".join([leaf.to_bytes(_ID_BYTES) if leaf else _NO_LEAF for leaf in leaves])
             node = self._nodes[index] = blake3(packed).digest()
         return node

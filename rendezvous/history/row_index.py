@@ -19,9 +19,10 @@ class RowIndex:
         self._rows = [array("q") for _ in range(FANOUT)]
 
     def add(self, entries: Iterable[tuple[int, bytes]]) -> None:
+        marks, rows, mark = self._marks, self._rows, slice(1, 1 + _MARK_BYTES)
         for row, id in entries:
-            self._marks[id[0]] += id[1 : 1 + _MARK_BYTES]
-            self._rows[id[0]].append(row)
+            marks[node := id[0]] += id[mark]
+            rows[node].append(row)
 
     def remove(self, row: int, id: bytes) -> None:
         at = self._rows[id[0]].index(row)

@@ -13,7 +13,7 @@ import trio
 from ..database import BUSY_SECONDS, DatabaseError, connect, database_errors, prepare, transaction
 from .entries import PeerEntry, TrustState
 
-POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.25
 
 _VERSION = 1
 _SCHEMA = (
@@ -84,7 +84,7 @@ class TrustDatabase:
     async def wait_changed(self) -> None:
         failing = False
         while self._state is self._announced:
-            await trio.sleep(POLL_SECONDS)
+            await trio.sleep(_POLL_SECONDS)
             try:
                 self._reload()
                 failing = False

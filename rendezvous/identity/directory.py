@@ -7,7 +7,6 @@ from typing import NoReturn
 import trio
 
 from ..tasks import Bell
-from .database import POLL_SECONDS
 from .entries import PeerEntry, TrustState, TrustStore, fingerprints_of, hash_token
 from .key_files import KeyFiles
 from .settings import TrustConfig
@@ -15,6 +14,7 @@ from .settings import TrustConfig
 _Change = PeerEntry | tuple[bytes, bytes]
 
 _RETRY_SECONDS = 5.0
+_POLL_SECONDS = 0.5
 
 _log = logging.getLogger(__name__)
 
@@ -90,7 +90,7 @@ class Directory:
                 nursery.start_soon(self._write_forever, self._store)
                 nursery.start_soon(self._follow_store, self._store)
             while self._files is not None:
-                await trio.sleep(2 * POLL_SECONDS)
+                await trio.sleep(_POLL_SECONDS)
                 if self._files.refresh():
                     self._refresh()
 

@@ -1,7 +1,8 @@
 """The baseline: distributed-topic-tracker's discovery, step by step as its protocol page gives it.
 
-It has one slot and no read-back. Each lookup ends before the next step starts. Bootstrap ends for
-good at the first neighbour, and the two merge rules are all that heals.
+It has one slot and no read-back. Bootstrap ends for good at the first neighbour, and the two merge
+rules are all that heals. As in the crate, a node's gets and puts run one at a time, and a get that
+meets a silent node waits out its timeout.
 
 It runs on our DHT client, links and gossip, and its records carry addresses, which the real one
 has to look up. So it is, if anything, quicker than the real one.
@@ -26,6 +27,9 @@ from ..records._keys import TopicKeys
 from ..records._record import sign_record, verify_record
 from ..records._sealing import open_value, seal_value
 
+_REQUEST_TIMEOUT_SECONDS = 2.0
+"""The `mainline` crate's."""
+
 
 class Reference:
     def __init__(
@@ -47,6 +51,7 @@ class Reference:
         self._wall_clock = environment.wall_clock
         self._report = report
         self._published_in: int | None = None
+        self._turn = trio.Lock()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -58,10 +63,18 @@ class Reference:
     def _minute(self) -> int:
         return unix_minute(self._wall_clock())
 
+    async def _look_up(self, keys: KeyPair, salt: bytes) -> list[MutableItem]:
+        async with self._turn:
+            rpc, search = self._dht._rpc, self._dht.get(keys.public, salt)
+            sent = rpc.sent
+            items = [item async for item in search]
+            if rpc.sent - sent > search.answers > 0:  # Our client gave up after its patience.
+                await trio.sleep(max(_REQUEST_TIMEOUT_SECONDS - rpc.patience, 0))
+            return items
+
     async def _get(self, minute: int) -> list[RecordContent]:
-        keys, salt = self._topic.slot(minute, 0)
         records = []
-        async for item in self._dht.get(keys.public, salt):
+        for item in await self._look_up(*self._topic.slot(minute, 0)):
             with suppress(ProtocolError):
                 signed = open_value(item.value, self._topic.minute_secret(minute))
                 records.append(verify_record(signed, self._topic.topic_hash, minute))
@@ -81,10 +94,11 @@ class Reference:
         signed = sign_record(self._keys, self._topic.topic_hash, minute, content)
         value = seal_value(signed, self._topic.sealing_keys(minute), self._random)
         item = MutableItem.sign(*self._topic.slot(minute, 0), MAX_SEQ, value)
-        for retries_left in reversed(range(config.retries + 1)):
-            if await self._dht.put(item, cas=MAX_SEQ) or not retries_left:
-                return
-            await self._sleep(config.base_retry_interval, config.max_retry_jitter)
+        async with self._turn:
+            for retries_left in reversed(range(config.retries + 1)):
+                if await self._dht.put(item, cas=MAX_SEQ) or not retries_left:
+                    return
+                await self._sleep(config.base_retry_interval, config.max_retry_jitter)
 
     async def _bootstrap(self, nursery: trio.Nursery) -> None:
         config, is_joined = self._config.bootstrap, self._swarm.neighbors

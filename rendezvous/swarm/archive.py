@@ -28,13 +28,6 @@ _log = logging.getLogger(__name__)
 Send = Callable[[Sequence[bytes], bytes], None]
 
 
-def decline(send: Send, peer: bytes, body: bytes) -> None:
-    """What a topic with no history does with a sync frame."""
-    match cbor.decode(body):
-        case {"request": int(number)}:
-            send([peer], cbor.encode({"reply": number}))
-
-
 class Archive:
     def __init__(
         self,
@@ -178,7 +171,7 @@ class Archive:
             self._changed.ring()
         # What is too old to keep could not be recognised next time, so it counts only when live.
         new = [*unkept, *stored] if live else stored
-        return [message for message in new if message.id not in self._unstored]
+        return [m for m in new if m.id not in self._unstored] if self._unstored else new
 
     def _has_had(self, id: bytes) -> bool:
         try:

@@ -36,6 +36,8 @@ class Outbox:
         self._signed = 0
         """How many messages have been signed, whether or not they have left."""
         self.filled = Bell()
+        self.try_send: Callable[[], None] = lambda: None
+        """Takes and sends a batch, if nothing stands in the way."""
         self._keys = keys
         self._own_id = Id(keys.public)
         self._topic_hash = topic_hash
@@ -77,11 +79,15 @@ class Outbox:
         message = Message(payload, self._own_id, self._identify(stamp, payload), stamp)
         self._queue.append((message, scope))
         self._bytes += len(payload)
-        self.filled.ring()
-        # A lone message yields at once, and leaves. A tight loop yields once per batch, so that
-        # its messages share a signature.
+        # A lone message leaves at once. A tight loop yields once per batch, so that its messages
+        # share a signature.
         self._burst += 1
-        if self._burst >= MAX_BATCH or trio.current_time() >= self._burst_ends_at:
+        if is_late := (now := trio.current_time()) >= self._burst_ends_at:
+            self._burst_ends_at = now + _BURST_SECONDS
+            self.try_send()
+        if self._queue:
+            self.filled.ring()
+        if is_late or self._burst >= MAX_BATCH:
             await trio.lowlevel.cancel_shielded_checkpoint()
             self._burst, self._burst_ends_at = 0, trio.current_time() + _BURST_SECONDS
         return message

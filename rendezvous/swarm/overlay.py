@@ -10,10 +10,11 @@ import functools
 import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from random import Random
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import trio
 
+from .. import cbor
 from ..errors import ClockSkewError, LinkError, RefusedError, UntrustedError
 from ..events import Event, JoinFailed, NeighborDown, NeighborUp
 from ..gossip.hyparview import Down, HyParView, Send, Up
@@ -24,12 +25,14 @@ from ..history.batch import Batch, Scope
 from ..peers import Id, Peer
 from ..tasks import Alarm, Bell
 from .announcements import Announcement, Announcements
-from .archive import Archive, decline
 from .carrier import Carrier, CarrierHandler, Outlet
 from .inbox import Inbox
 from .outbox import Outbox
 from .receipts import Receipts
 from .redial import Redials
+
+if TYPE_CHECKING:
+    from .archive import Archive
 
 _MAX_JOINS = 64
 _PAUSE_SECONDS = 0.5
@@ -51,7 +54,7 @@ class Overlay:
         *,
         local_peer: Callable[[], Peer],
         make_carrier: Callable[[CarrierHandler], Carrier],
-        archive: Archive | None,
+        archive: "Archive | None",
         inbox: Inbox,
         outbox: Outbox,
         announcements: Announcements,
@@ -78,6 +81,7 @@ class Overlay:
         self._closed = False
         self._joined = Bell()
         self._alarm = Alarm(self._tick, self.views.deadline)
+        outbox.try_send = self._try_send
         nursery.start_soon(self._alarm.run)
         nursery.start_soon(self._send_forever)
         if archive is not None:
@@ -179,8 +183,10 @@ class Overlay:
     def receive_sync(self, peer: bytes, body: bytes) -> None:
         if self.archive is not None:
             self.archive.receive(peer, body)
-        else:
-            decline(self.carrier.send_sync, peer, body)
+            return
+        match cbor.decode(body):
+            case {"request": int(number)}:  # An empty reply says that we keep no history.
+                self.carrier.send_sync([peer], cbor.encode({"reply": number}))
 
     def lost(self, peer: bytes, error: LinkError) -> None:
         now = trio.current_time()
@@ -279,6 +285,11 @@ class Overlay:
             else:
                 warned = False
                 self._broadcast(self.outbox.take())
+
+    def _try_send(self) -> None:
+        is_open = self.views.active and not any(link.congested for link in self.neighbor_links())
+        if is_open and self.outbox.too_early_by() <= 0:
+            self._broadcast(self.outbox.take())
 
     def _broadcast(self, batch: Batch) -> None:
         content = self.outbox.encode(batch)
