@@ -1,5 +1,7 @@
 import dataclasses
 import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -102,3 +104,10 @@ async def test_a_topic_cannot_ask_for_what_only_its_node_can_give():
             node.open_topic(
                 "a", secret=SECRET, config=Config(trust=rendezvous.TrustConfig(mode="strict"))
             )
+
+
+def test_the_import_loads_nothing_optional_and_leaves_the_collector_on():
+    script = "import gc, sys, rendezvous; assert gc.isenabled(); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "trio" in loaded
+    assert {"Crypto", "httpx", "iroh", "rich", "sqlite3", "typer", "zeroconf"}.isdisjoint(loaded)

@@ -30,6 +30,9 @@ class Scope(enum.IntEnum):
     """Never expires: with a Remove gone, an old Add would count again."""
 
 
+_SCOPES = tuple(Scope)
+
+
 class Batch(NamedTuple):
     author: Id
     scope: Scope
@@ -48,8 +51,8 @@ def _signed_bytes(topic_hash: bytes, batch: Batch) -> bytes:
 
 
 def sign_batch(keys: ed25519.KeyPair, topic_hash: bytes, batch: Batch) -> Batch:
-    batch = batch._replace(ids=b"".join([message.id for message in batch.messages]))
-    return batch._replace(signature=keys.sign(_signed_bytes(topic_hash, batch)))
+    head, ids = batch[:4], b"".join([message.id for message in batch.messages])
+    return Batch(*head, ids, keys.sign(_signed_bytes(topic_hash, Batch(*head, ids))))
 
 
 def open_batch(topic_hash: bytes, fields: Sequence[object], ids: bytes | None = None) -> Batch:
@@ -57,7 +60,7 @@ def open_batch(topic_hash: bytes, fields: Sequence[object], ids: bytes | None = 
     match fields:
         case [bytes(key), scope, sent_ms, list(entries), bytes(signature)] if (
             _is_u63(scope)
-            and scope <= max(Scope)
+            and scope < len(_SCOPES)
             and _is_u63(sent_ms)
             and 0 < len(entries) <= MAX_BATCH
         ):
@@ -73,7 +76,7 @@ def open_batch(topic_hash: bytes, fields: Sequence[object], ids: bytes | None = 
         *own_ids
     }:
         raise ProtocolError("a message is not among those that were signed")
-    batch = Batch(author, Scope(scope), sent_ms, messages, ids, signature)
+    batch = Batch(author, _SCOPES[scope], sent_ms, messages, ids, signature)
     if not ed25519.verify(key, _signed_bytes(topic_hash, batch), signature):
         raise ProtocolError("the batch's signature is wrong")
     return batch

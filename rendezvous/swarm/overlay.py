@@ -300,6 +300,7 @@ class Overlay:
         elif not (id := self.tree.broadcast(content, batch.author, trio.current_time())):
             _log.warning("not sent: an interop swarm drops a payload that it saw in the last 90 s")
         else:
+            self._act_on_tree()
             self._receipts.sent(id, tuple(self.tree.eager), trio.current_time())
             self.inbox.note_seen(batch.messages if batch.scope is Scope.SWARM else ())
         self._act()

@@ -39,6 +39,8 @@ class FrameWriter(abc.ABC):
         self.backlog_bytes = 0
         self.backlog_since = 0.0
         self._unsent: deque[bytes] = deque()
+        self._is_idle = False
+        """Whether a task that has written everything waits for more."""
         self._queued = Bell()
         self._progress = Bell()
 
@@ -65,6 +67,7 @@ class FrameWriter(abc.ABC):
             self.backlog_bytes -= size
             self.backlog_since = trio.current_time()
             self._progress.ring()
+        self.backlog_bytes = 0
 
     def _discard(self) -> None:
         self._unsent.clear()
@@ -110,4 +113,6 @@ class StreamWire(FrameReader, FrameWriter):
         with suppress(LinkError):
             while True:
                 await self._flush()
+                self._is_idle = True
                 await self._queued.wait()
+                self._is_idle = False

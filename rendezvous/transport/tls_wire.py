@@ -16,11 +16,12 @@ from ..errors import LinkError
 from ..identity import spki_fingerprint
 from ..peers import Address
 from .framing import CHUNK_BYTES, StreamWire
-from .wire import Route
+from .wire import SMALL_FRAME_BYTES, Route
 
 ALPN = "rendezvous/1"
 
 _RECORD_BYTES = 1 << 14
+_LONE_SECONDS = 0.001
 
 Failure = (OSError, trio.ClosedResourceError)
 
@@ -79,6 +80,23 @@ class TlsWire(StreamWire):
             if not is_pinned:
                 raise LinkError("its TLS key is not the pinned one")
             self.binding = hashlib.sha256(certificate).digest()
+
+    def send(self, frame: bytes) -> None:
+        """A small frame after a pause leaves at once. Those close behind it share a write."""
+        now = trio.current_time()
+        is_lone = not self.backlog_bytes and now > self.backlog_since + _LONE_SECONDS
+        if not (is_lone and self._is_idle and len(frame) <= SMALL_FRAME_BYTES):
+            super().send(frame)
+            return
+        self.backlog_since, plain, sealed = now, len(frame).to_bytes(4) + frame, b""
+        with suppress(OSError):
+            plain = plain[self._tls.write(plain) :]
+            sealed = self._outgoing.read()
+            sealed = sealed[self._socket.send(sealed) :]
+        if plain or sealed:  # The writing task takes over, and meets the error if there was one.
+            self.backlog_bytes = len(plain) + self._outgoing.write(sealed)
+            self._unsent.append(plain)
+            self._queued.ring()
 
     def close(self) -> None:
         # A link says its own goodbye, so TLS's close_notify would add nothing.

@@ -1,5 +1,6 @@
 """Links on real sockets."""
 
+import socket
 import ssl
 import time
 from contextlib import closing
@@ -69,6 +70,25 @@ async def test_a_link_carries_frames_both_ways(end, host):
     (await b.links.connect(Peer(a.keys.public))).send(b"\x20back")
     await until(lambda: a.frames)
     assert (a.frames, b.frames) == ([b"\x20back"], [b"\x20there"])
+
+
+async def test_a_lone_frame_that_the_socket_takes_in_part_is_finished_in_order(end):
+    class Narrow(socket.socket):
+        __slots__ = ()
+
+        def send(self, data):
+            return super().send(data[:10])
+
+    a, b = end(), end()
+    link = await a.links.connect(b.peer)
+    assert await link.confirm()
+    await until(lambda: trio.current_time() > link._wire.backlog_since + 0.01)
+    link._wire._socket.__class__ = Narrow
+    link.send(b"\x20first")
+    assert list(link._wire._unsent) == [b""]
+    link.send(b"\x20second")
+    assert await link.confirm()
+    assert (b.frames, link._wire.backlog_bytes) == ([b"\x20first", b"\x20second"], 0)
 
 
 async def test_a_wrong_spki_is_refused(end):
