@@ -7,6 +7,7 @@ import subprocess
 from pathlib import Path
 
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "trio-rendezvous")
+PEER = CACHE / "target/release/interop-peer"
 
 
 @functools.cache
@@ -15,7 +16,7 @@ def build_peer():
     shutil.copytree(Path(__file__).with_name("peer"), source, dirs_exist_ok=True)
     command = ["cargo", "build", "--release", "--quiet", "--target-dir", CACHE / "target"]
     subprocess.run(command, cwd=source, check=True, timeout=3000)
-    return CACHE / "target/release/interop-peer"
+    return PEER
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ import time
 import libtorrent
 
 _PRIVATE = {
-    "listen_interfaces": "127.0.0.1:0",
     "outgoing_interfaces": "127.0.0.1",
     "enable_dht": True,
     "dht_bootstrap_nodes": "",
@@ -31,9 +30,10 @@ def wait_for_alert(session, accept, seconds=20):
     raise TimeoutError("libtorrent did not report in time")
 
 
-def start_session(*, ban=False):
+def start_session(port=0, *, ban=False):
     """Returns the session and its UDP port. With `ban`, the default per-address limit stays."""
-    session = libtorrent.session(_PRIVATE | ({} if ban else {"dht_block_ratelimit": 1_000_000}))
+    settings = _PRIVATE | {"listen_interfaces": f"127.0.0.1:{port}"}
+    session = libtorrent.session(settings | ({} if ban else {"dht_block_ratelimit": 1_000_000}))
 
     def udp_port(alert):
         if isinstance(alert, libtorrent.listen_succeeded_alert) and "uTP" in alert.message():
@@ -56,10 +56,9 @@ def wait_for_contacts(session, count):
 
 
 class LibtorrentDht:
-    def __init__(self, size):
-        self.sessions, self.ports = map(
-            list, zip(*(start_session() for _ in range(size)), strict=True)
-        )
+    def __init__(self, size, first_ports=()):
+        started = map(start_session, [*first_ports, *[0] * (size - len(first_ports))])
+        self.sessions, self.ports = map(list, zip(*started, strict=True))
         for session, own in zip(self.sessions, self.ports, strict=True):
             for port in self.ports:
                 if port != own:

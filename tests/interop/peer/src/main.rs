@@ -2,6 +2,7 @@
 
 mod dht;
 mod fixtures;
+mod load;
 mod member;
 
 fn main() {
@@ -15,8 +16,8 @@ fn main() {
         ["fixtures"] => fixtures::print(),
         ["open-record", value] => fixtures::open_record(value),
         ["relay", address] => runtime().block_on(member::relay(address)),
-        ["member", topic, relay] => runtime().block_on(member::join(topic, relay, true)),
-        ["member", topic, relay, "mute"] => runtime().block_on(member::join(topic, relay, false)),
+        ["member", topic, relay, ref flags @ ..] => runtime().block_on(member::join(topic, relay, flags)),
+        ["gossip"] => runtime().block_on(load::obey()),
         _ => panic!("unknown command: {arguments:?}"),
     }
 }

@@ -34,7 +34,9 @@ pub async fn relay(address: &str) {
 }
 
 /// Broadcasts each line of stdin, and prints events as `rendezvous join --json` does.
-pub async fn join(topic: &str, relay: &str, publishes: bool) {
+///
+/// With `mute` it publishes no record. With `on-cue` it opens the topic at the first line.
+pub async fn join(topic: &str, relay: &str, flags: &[&str]) {
     let relay: RelayUrl = relay.parse().expect("a URL");
     let seed: [u8; 32] = rand::random();
     let endpoint = Endpoint::builder(presets::Minimal)
@@ -50,8 +52,13 @@ pub async fn join(topic: &str, relay: &str, publishes: bool) {
     let port = endpoint.bound_sockets().iter().find(|socket| socket.is_ipv4()).map(|s| s.port());
     println!("{}", json!({"event": "listening", "id": endpoint.id().to_string(), "port": port}));
 
+    let mut lines = BufReader::new(stdin()).lines();
+    if flags.contains(&"on-cue") {
+        lines.next_line().await.expect("a cue");
+    }
+
     let mut config = Config::builder();
-    if !publishes {
+    if flags.contains(&"mute") {
         config = config
             .publisher_config(PublisherConfig::Disabled)
             .bootstrap_config(BootstrapConfig::builder().publish_record_on_startup(false).build());
@@ -80,7 +87,6 @@ pub async fn join(topic: &str, relay: &str, publishes: bool) {
             println!("{line}");
         }
     });
-    let mut lines = BufReader::new(stdin()).lines();
     while let Ok(Some(line)) = lines.next_line().await {
         sender.broadcast(line.into_bytes()).await.expect("a broadcast");
     }

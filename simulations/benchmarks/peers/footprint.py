@@ -1,0 +1,80 @@
+"""What it costs to import, to sit joined, and to hold many topics."""
+
+import functools
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+
+import psutil
+
+from tests.support.commands import Process, private
+
+from .messages import Group
+from .programs import LIBP2P_PYTHON, Worker
+from .table import in_turn, row
+
+_IDLE_SECONDS = 60
+_JOIN_SECONDS = 240
+
+
+def _import_ms(python, modules):
+    script = (
+        f"import time; t = time.perf_counter(); import {modules}; print(time.perf_counter() - t)"
+    )
+    return 1000 * float(subprocess.check_output([python, "-c", script], timeout=60))
+
+
+def importing(rounds):
+    measures = {
+        "ours": functools.partial(_import_ms, sys.executable, "rendezvous"),
+        "theirs": functools.partial(_import_ms, LIBP2P_PYTHON, "libp2p, libp2p.pubsub.gossipsub"),
+    }
+    in_turn(1, measures)  # The first writes the bytecode.
+    ms = in_turn(2 * rounds, measures)
+    yield row("Import, ms", ms["ours"], "py-libp2p", ms["theirs"], at_most=0.4)
+
+
+def _cpu(processes):
+    return [sum(psutil.Process(each.popen.pid).cpu_times()[:2]) for each in processes]
+
+
+def _mib(processes):
+    return [psutil.Process(each.popen.pid).memory_info().rss / 2**20 for each in processes]
+
+
+def _since(now, then):
+    return [one - other for one, other in zip(now, then, strict=True)]
+
+
+def idle(rounds):
+    """Each figure has two samples: the two ends of a pair."""
+    with ExitStack() as stack:
+        ports = stack.enter_context(Worker("servers", "network", 20)).take("listening")["ports"]
+        router = f"127.0.0.1:{ports[0]}"
+        joins = [stack.enter_context(Process("join", "idle", *private(router))) for _ in range(2)]
+        theirs = stack.enter_context(Group("py-libp2p")).link().workers
+        for each in joins:
+            each.expect("neighbor_up")
+        pairs, before = {}, {}
+        for count in (10, 100):
+            workers = [Worker("ours", "topics", count, router) for _ in range(2)]
+            pairs[count] = list(map(stack.enter_context, workers))
+            for worker in workers:
+                worker.take("listening")
+            before[count] = _cpu(workers), _mib(workers)
+        started_at, joins_before = time.monotonic(), _cpu(joins)
+        for worker in (*pairs[10], *pairs[100]):
+            worker.tell("go")
+        seconds = {n: [w.take("joined", _JOIN_SECONDS)["seconds"] for w in pairs[n]] for n in pairs}
+        time.sleep(_IDLE_SECONDS)
+        elapsed = time.monotonic() - started_at
+        percent = [100 * used / elapsed for used in _since(_cpu(joins), joins_before)]
+        cpu = {count: _since(_cpu(pairs[count]), before[count][0]) for count in pairs}
+        mib = {count: _since(_mib(pairs[count]), before[count][1]) for count in pairs}
+        yield row("Idle memory of `join`, MiB", _mib(joins), "py-libp2p", _mib(theirs), at_most=0.6)
+    yield row("Idle CPU, joined, % of a core", percent, at_most=0.5)
+    few = "ours, 10 topics"
+    yield row("100 topics: MiB beyond the import", mib[100], few, mib[10], at_most=10)
+    yield row("100 topics: CPU seconds to join and idle", cpu[100], few, cpu[10], at_most=10)
+    yield row("100 topics: seconds until all have a peer", seconds[100], few, seconds[10])
