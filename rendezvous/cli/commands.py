@@ -1,4 +1,7 @@
-"""Each command's arguments. The work is in the modules beside this one."""
+"""Each command's arguments. The work is in the modules beside this one.
+
+Those that `join` does not need load only when their command runs, to keep a node small.
+"""
 
 import dataclasses
 import functools
@@ -16,9 +19,6 @@ from .. import __version__
 from ..errors import ConfigError
 from ..hub._settings import HubConfig
 from . import options, seed, trust
-from .demo import run_demo
-from .dht import serve_dht, show_records
-from .doctor import examine
 from .output import note, write_out
 from .running import run
 from .service import Plan, check_plan, default_data_dir, describe_plan, make_plan, run_service
@@ -51,6 +51,8 @@ def _root(
 @app.command()
 def demo(as_json: options.AsJson = False) -> None:
     """Watch six nodes meet, talk, split and heal. Needs no network."""
+    from .demo import run_demo
+
     run(run_demo, as_json=as_json)
 
 
@@ -187,6 +189,8 @@ def doctor(
     as_json: options.AsJson = False,
 ) -> None:
     """Check the network, the clock, the keys and the secret, and say how to mend each."""
+    from .doctor import examine
+
     settings = load_settings(config_file, listen=listen, dht_routers=routers, data_dir=data_dir)
     if topic is not None and settings.config.data_dir is None:
         config = dataclasses.replace(settings.config, data_dir=default_data_dir(topic))
@@ -208,6 +212,8 @@ def dht(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a DHT node, for a private network."""
+    from .dht import serve_dht
+
     config = load_settings(
         config_file, listen=listen, dht_routers=routers, data_dir=data_dir
     ).config
@@ -230,6 +236,8 @@ def records(
     as_json: options.AsJson = False,
 ) -> None:
     """Show a topic's records of the last minutes."""
+    from .dht import show_records
+
     settings = load_settings(config_file, dht_routers=routers, hidden=hidden)
     # The file's port and data directory belong to the node that may be running from it.
     chosen, host = settings.topic(topic), settings.config.listen.rpartition(":")[0]
@@ -261,7 +269,7 @@ def sim(
     as_json: options.AsJson = False,
 ) -> None:
     """Play a network scenario in virtual time."""
-    from . import sim  # No other command needs the simulator or rich, which are slow to import.
+    from . import sim
 
     if show_list:
         sim.list_scenarios()

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import platformdirs
 import trio
 
 from ..config import NODE_SETTINGS
@@ -73,6 +72,8 @@ def make_plan(
 
 def default_data_dir(topic: str) -> Path:
     """The hash keeps apart names that differ only in what a file name cannot hold."""
+    import platformdirs  # `join` has no use for it.
+
     digest = hashlib.sha256(topic.encode(errors="replace")).hexdigest()[:8]
     label = re.sub(r"[^a-z0-9]+", "-", topic.lower())[:40].strip("-") or "topic"
     try:
