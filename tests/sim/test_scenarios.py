@@ -1,3 +1,5 @@
+import statistics
+
 import pytest
 
 from rendezvous import ConfigError, sim
@@ -101,6 +103,26 @@ def test_the_reference_is_slower_to_a_first_peer_and_blind_to_a_wrong_clock():
     ours, theirs = (sim.run("warm-join", profile=profile) for profile in ("default", "reference"))
     assert 2 * ours.metrics["first_peer_s.p50"] < theirs.metrics["first_peer_s.p50"]
     assert "clock_skew" not in sim.run("clock-skew", profile="reference").states
+
+
+@pytest.mark.parametrize(
+    ("groups", "crate_s"),
+    [
+        ('{name = "founder", measured = false}, {name = "newcomer", start = "12s"}', 6.4),
+        ('{name = "pair", count = 2}', 11.9),
+    ],
+)
+def test_the_reference_takes_as_long_as_the_crate_did_in_the_benchmark(groups, crate_s):
+    scenario = sim.parse_scenario(
+        f"""version = 1
+        duration = "30s"
+        network = {{min_round_trip = 0.001, max_round_trip = 0.002, jitter = 0}}
+        dht = {{nodes = 20, silent = 0.4}}
+        group = [{groups}]"""
+    )
+    runs = [sim.run(scenario, seed=seed, profile="reference") for seed in range(5)]
+    median = statistics.median(max(run.first_peer_times) for run in runs)
+    assert median == pytest.approx(crate_s, rel=0.1)
 
 
 @pytest.mark.parametrize(
