@@ -7,7 +7,8 @@ unless the field was declared with `bounded`.
 import dataclasses
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,6 +24,15 @@ def bounded(default: _Number, low: float, high: float = math.inf) -> _Number:
     """A field with its own inclusive range."""
     field: Any = dataclasses.field(default=default, metadata={"range": (low, high)})
     return field  # type: ignore[no-any-return]
+
+
+@contextmanager
+def naming(setting: str) -> Iterator[None]:
+    """Says which setting a parser's complaint is about."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ConfigError(f"{setting}: {error}") from None
 
 
 def as_path(name: str, value: object) -> Path:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
-from .checks import Section, as_path, bounded
+from .checks import Section, as_path, bounded, naming
 from .dht import DhtConfig
 from .errors import ConfigError
 from .gossip.settings import GossipConfig
@@ -70,12 +70,17 @@ class Config(Section):
             object.__setattr__(self, "dht_routers", ())
         if not isinstance(self.listen, str):
             raise ConfigError('listen must be text, as in "127.0.0.1:4000"')
-        Address.parse(self.listen, to_bind=True)
+        with naming("listen"):
+            Address.parse(self.listen, to_bind=True)
         for router in self._freeze("dht_routers") if self.dht_routers is not None else ():
-            Address.parse(router)
+            with naming("dht_routers"):
+                Address.parse(router)
         for peer in self._freeze("peers"):
-            Peer.parse(peer)
-        advertised = [Address.parse(text) for text in self._freeze("advertise")]
+            with naming("peers"):
+                Peer.parse(peer)
+        texts = self._freeze("advertise")
+        with naming("advertise"):
+            advertised = [Address.parse(text) for text in texts]
         if len(advertised) > MAX_ADDRESSES or not all(is_ip(a.host) for a in advertised):
             raise ConfigError(f"advertise takes up to {MAX_ADDRESSES} IP addresses, not host names")
         for name in ("data_dir", "tls_certificate", "tls_key"):

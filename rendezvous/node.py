@@ -188,7 +188,7 @@ class Node:
                 try:
                     yield topic
                 finally:
-                    await _leave(overlay)
+                    await _leave(overlay, has_log_on_disk=path is not None)
 
     def _make_stores(self, config: Config, keys: TopicKeys) -> list[Store]:
         stores: list[Store] = []
@@ -282,18 +282,20 @@ class Node:
                 await self._links.aclose()
 
 
-async def _leave(overlay: Overlay) -> None:
+async def _leave(overlay: Overlay, *, has_log_on_disk: bool) -> None:
     try:
         if overlay.views.active and (overlay.outbox or overlay.outbox.sent):
             with trio.move_on_after(_LINGER_SECONDS, shield=True):
                 await overlay.flush()
     finally:
-        if overlay.outbox:
-            _log.warning(
-                "%d message(s) were never sent: no neighbour took them before we left",
-                len(overlay.outbox),
-            )
         overlay.leave()
+        if overlay.outbox:
+            is_kept = has_log_on_disk and overlay.archive is not None and not overlay.archive.errors
+            _log.warning(
+                "%d message(s) were never sent: no neighbour took them before we left%s",
+                len(overlay.outbox),
+                ". Peers with a history will fetch the broadcasts after our next start" * is_kept,
+            )
 
 
 def checked_config(config: Config) -> Config:

@@ -15,7 +15,8 @@ def main() -> NoReturn:
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name="rendezvous", standalone_mode=False)
     except typer.TyperException as error:
-        note(f"{error.format_message().rstrip('.')}; see `rendezvous --help`", "error")
+        command = getattr(getattr(error, "ctx", None), "command_path", "rendezvous")
+        note(f"{error.format_message().rstrip('.')}; see `{command} --help`", "error")
         status = error.exit_code
     except (RendezvousError, OutputClosedError) as error:
         note(str(error), "error")

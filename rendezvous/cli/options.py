@@ -24,13 +24,13 @@ Advertise = Annotated[
 ]
 Routers = Annotated[
     list[str] | None,
-    _option("--dht", "HOST:PORT", "A router of a private DHT, instead of the public one. Repeats."),
+    _option("--dht", "HOST:PORT", "A router of a private DHT to use. Repeats."),
 ]
 Peers = Annotated[
     list[str] | None, _option("--peer", "ID@HOST:PORT", "A member to dial directly. Repeats.")
 ]
 DataDir = Annotated[
-    str | None, _option("--data-dir", "DIR", "Keeps the identity and DHT contacts between runs.")
+    str | None, _option("--data-dir", "DIR", "Holds keys, trust, history and DHT contacts.")
 ]
 ConfigFile = Annotated[Path | None, _option("--config", "FILE", "A TOML file of settings.")]
 SecretFile = Annotated[
@@ -58,9 +58,7 @@ Interop = Annotated[
     bool, Option("--interop", help="Join a plain distributed-topic-tracker swarm. Needs iroh.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
-
-
-Lan = Annotated[bool, Option("--lan", help="Find peers on the local network, with no DHT.")]
+Lan = Annotated[bool, Option("--lan", help="Find peers by mDNS, with no DHT but --dht's.")]
 SeedUrl = Annotated[
     str | None, _option("--seed-url", "URL", "A hub whose peer list to dial from. Needs a token.")
 ]

@@ -9,14 +9,13 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from random import SystemRandom
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..config import Config
 from ..errors import ConfigError, RendezvousError
 from ..identity import Identity, PeerEntry, TrustState
-from ..identity.database import TrustDatabase
 from ..identity.entries import (
     check_name,
     fingerprints_of,
@@ -34,6 +33,9 @@ from .output import note, write_out
 from .service import default_data_dir
 from .settings import load_settings, read_secret
 
+if TYPE_CHECKING:
+    from ..identity.database import TrustDatabase
+
 trust = typer.Typer(help="List the peers that a node trusts, and change that while it runs.")
 token = typer.Typer(help="Bearer tokens for clients.")
 rotate = typer.Typer(help="Replace a node's keys. It uses the new ones from its next start.")
@@ -42,7 +44,9 @@ Name = Annotated[str, typer.Argument(metavar="NAME")]
 Key = Annotated[
     str, typer.Argument(metavar="KEY", help="Hex, ed25519:<hex>, SHA256:<hex>, or a .pub file.")
 ]
-Scopes = Annotated[list[str] | None, typer.Option("--scope", help="What it may do. Repeats.")]
+Scopes = Annotated[
+    list[str] | None, typer.Option("--scope", help="A hub knows read and write. Repeats.")
+]
 Resources = Annotated[
     list[str] | None, typer.Option("--resource", help="A topic that it is limited to. Repeats.")
 ]
@@ -60,7 +64,7 @@ def _settings(data_dir: str | None, config_file: Path | None) -> tuple[Path, Con
 
 
 def all_entries(config: Config) -> list[PeerEntry]:
-    if config.data_dir is None:
+    if config.data_dir is None or not Path(config.data_dir).exists():
         return list(config.trust.peers)
     return [entry for _, entry in _listed(Path(config.data_dir), config)[1]]
 
@@ -146,8 +150,14 @@ def _fingerprint(key: str) -> str:
     return parse_fingerprint(key)
 
 
+def _open_store(folder: Path) -> "closing[TrustDatabase]":
+    from ..identity.database import TrustDatabase  # A plain `join` need not load SQLite.
+
+    return closing(TrustDatabase(folder))
+
+
 def _change(folder: Path, edit: Callable[[TrustState], TrustState]) -> None:
-    with closing(TrustDatabase(folder)) as database:
+    with _open_store(folder) as database:
         database.change(edit)
 
 
@@ -166,7 +176,9 @@ def _change_entry(
 
 
 def _listed(folder: Path, config: Config) -> tuple[TrustState, list[tuple[str, PeerEntry]]]:
-    with closing(TrustDatabase(folder)) as database:
+    if not folder.exists():
+        raise RendezvousError(f"there is no data directory {folder}; check --data-dir")
+    with _open_store(folder) as database:
         state = database.state()
     sources = {
         "store": state.entries,
@@ -277,6 +289,8 @@ def create_token(
     """Print a new token, once. Only its hash is kept."""
     if not scopes:
         raise ConfigError("a token needs a scope; add --scope read or --scope write")
+    if unknown := sorted(set(scopes) - {"read", "write"}):
+        note(f"a hub knows only the scopes read and write, not {', '.join(unknown)}", "warning")
     secret = "rvt_" + secrets.token_hex(32)
 
     def edit(entry: PeerEntry, state: TrustState) -> PeerEntry:

@@ -41,7 +41,7 @@ class HubClient:
 
     async def history(self, topic: str, *, since: float = 0) -> AsyncIterator[Json]:
         """The stored messages from Unix time `since` on, in clock order."""
-        query = f"since={int(since)}"
+        query = f"since={since:.3f}"
         while query:
             page = await self._by_token("GET", f"{_path(topic, 'messages')}?{query}")
             for message in page["messages"]:

@@ -73,7 +73,9 @@ class Connection:
                     "`rendezvous id` prints there, or name its authority"
                 ) from None
             cause = str(error) or "no answer"
-            raise HubError(f"cannot reach the hub: {cause}; check the URL") from None
+            raise HubError(
+                f"cannot reach the hub: {cause}; check the URL, and its http or https"
+            ) from None
 
 
 class _Events:
@@ -148,7 +150,7 @@ def hub_host(url: str) -> str:
     except ValueError:
         host = None
     if not host or parts.scheme not in ("http", "https") or parts.username or not url.isprintable():
-        raise ConfigError("a hub's URL looks like https://HOST:PORT")
+        raise ConfigError("a hub's URL looks like https://HOST:PORT, or http://127.0.0.1:PORT")
     is_loopback = host == "localhost" or (is_ip(host) and reach(host) is Reach.MACHINE)
     if parts.scheme == "http" and not is_loopback:
         raise ConfigError("plain HTTP is for loopback only; use https")

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..checks import Section, as_path, bounded
+from ..checks import Section, as_path, bounded, naming
 from ..errors import ConfigError
 from ..history.wallet import parse_address
 from ..peers import Address
@@ -27,16 +27,15 @@ class HubConfig(Section):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.listen is not None:
-            Address.parse(str(self.listen), to_bind=True)
+            with naming("listen"):
+                Address.parse(str(self.listen), to_bind=True)
         if (self.tls_certificate is None) != (self.tls_key is None):
             raise ConfigError("tls_certificate and tls_key go together; give both or neither")
         for name in ("tls_certificate", "tls_key"):
             if (path := getattr(self, name)) is not None:
                 object.__setattr__(self, name, as_path(name, path))
-        try:
+        with naming("wallets"):
             wallets = [
                 w if w == "*" else "0x" + parse_address(w).hex() for w in self._freeze("wallets")
             ]
-        except ConfigError as error:
-            raise ConfigError(f"wallets: {error}") from None
         object.__setattr__(self, "wallets", tuple(wallets))

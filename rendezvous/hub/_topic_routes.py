@@ -1,6 +1,6 @@
 """Posting to a topic, reading its history, and following it."""
 
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
 import trio
 from starlette.requests import Request
@@ -29,11 +29,18 @@ async def post_message(request: Request) -> Response:
     return JSONResponse({"id": message.id.hex(), "joined": bool(channel.topic.neighbors)}, 202)
 
 
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= (seconds := float(text)) <= _LAST_SECOND:
+            return seconds
+    raise Refusal(400, f"since must be Unix seconds, from 0 to {_LAST_SECOND}")
+
+
 async def list_messages(request: Request) -> Response:
     archive = channel_of(request, bearer(request, "read")).topic._overlay.archive
     query = request.query_params
     limit = whole_number(query.get("limit", "100"), "limit", 1, _MAX_PAGE)
-    after = (stamp_at(whole_number(query.get("since", "0"), "since", 0, _LAST_SECOND)), b"")
+    after = (stamp_at(_seconds(query.get("since", "0"))), b"")
     if "after" in query:
         cursor = hex_bytes(query["after"], "after", 40)
         after = (min(int.from_bytes(cursor[:8]), MAX_STAMP), cursor[8:])

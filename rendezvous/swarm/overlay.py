@@ -152,6 +152,7 @@ class Overlay:
 
     def leave(self) -> None:
         self._closed = True
+        self._store_unsent()
         self.outbox.close()
         self.views.leave()
         self._act()
@@ -267,9 +268,7 @@ class Overlay:
         warned = False
         while True:
             if not (self.outbox and self.views.active):
-                # With nobody to send to, messages still go into the history, and outlive us.
-                while self.archive is not None and (batch := self.outbox.sign_ahead()):
-                    self.archive.keep(batch)
+                self._store_unsent()
                 await self.outbox.filled.wait()
             elif busy := next((link for link in self.neighbor_links() if link.congested), None):
                 await busy.wait_room()
@@ -285,6 +284,11 @@ class Overlay:
             else:
                 warned = False
                 self._broadcast(self.outbox.take())
+
+    def _store_unsent(self) -> None:
+        """With nobody to take them, messages still go into the history, and outlive us."""
+        while self.archive is not None and (batch := self.outbox.sign_ahead()):
+            self.archive.keep(batch)
 
     def _try_send(self) -> None:
         is_open = self.views.active and not any(link.congested for link in self.neighbor_links())

@@ -101,3 +101,13 @@ def test_block_list_and_unblock(tmp_path, command, monkeypatch):
 def test_a_mistake_gets_one_line(tmp_path, command, arguments, status, complaint):
     code, out, error = command(*arguments, "--data-dir", tmp_path)
     assert (code, out, error.count("\n"), complaint in error) == (status, "", 1, True)
+
+
+def test_slips_in_a_folder_a_scope_or_a_flag_are_named(tmp_path, command):
+    status, _, complaint = command("token", "list", "--data-dir", tmp_path / "typo")
+    assert (status, "no data directory" in complaint, [*tmp_path.iterdir()]) == (1, True, [])
+    assert (
+        "not wirte"
+        in command("token", "create", "me", "--scope", "wirte", "--data-dir", tmp_path)[2]
+    )
+    assert "`rendezvous token list --help`" in command("token", "list", "--all")[2]

@@ -1,4 +1,5 @@
 import dataclasses
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -70,6 +71,19 @@ async def test_a_restart_keeps_the_log_and_what_was_said_alone_and_repeats_nothi
     assert (we.payloads, other.payloads) == ([b"4"], [b"3"])
     assert await stored(we) == await stored(other) == [b"1", b"2", b"3", b"4"]
     assert await stored(we, other.seen(Message)[0].timestamp) == [b"3", b"4"]
+
+
+async def test_what_waits_for_a_stalled_neighbour_is_stored_on_leaving(lab, tmp_path, caplog):
+    other = await add(lab)
+    we = await add(lab, other, data_dir=tmp_path)
+    await until(lambda: we.topic.neighbors)
+    stalled = SimpleNamespace(congested=True, peer=other.id, wait_room=trio.sleep_forever)
+    we.topic._overlay.neighbor_links = lambda: [stalled]
+    await say(we, [1])
+    await we.stop()
+    assert "1 message(s) were never sent" in caplog.text and "after our next start" in caplog.text
+    await add(lab, other, data_dir=tmp_path)
+    await until(lambda: other.payloads == [b"1"])
 
 
 async def test_a_log_follows_a_change_of_secret_but_is_never_another_groups(lab, tmp_path):

@@ -87,7 +87,12 @@ async def test_history_comes_in_pages_with_bytes_kept_whole(nursery):
             await hub.topic.broadcast(b"%d" % number)
         await until(lambda: hub.topic.statistics().history.messages == 153)
         stored = [message async for message in client.history("room")]
-        assert [m async for m in client.history("room", since=stored[-1]["timestamp"] + 2)] == []
+        assert [
+            m async for m in client.history("room", since=stored[-1]["timestamp"] + 0.002)
+        ] == []
+        assert stored[-1] in [
+            m async for m in client.history("room", since=stored[-1]["timestamp"])
+        ]
     assert [message["id"] for message in stored[:3]] == ids
     assert [m.get("text", m.get("base64")) for m in stored] == [
         *("", "/w==", "a\nb"),
