@@ -77,7 +77,7 @@ MEASURES = {
     "strangers": HEALING,
     "steady": DELIVERED
     | {
-        "Merge joins, worst seed": worst("merge_joins", max, "{}"),
+        "Merge joins, worst seed": worst("merge_joins", max, "{:,.0f}"),
         "Copies per delivery, worst seed": worst("copies_per_delivery", max, "{:.3f}"),
     },
     "split-with-history": {
