@@ -27,12 +27,12 @@ def bounded(default: _Number, low: float, high: float = math.inf) -> _Number:
 
 
 @contextmanager
-def naming(setting: str) -> Iterator[None]:
-    """Says which setting a parser's complaint is about."""
+def naming(where: object) -> Iterator[None]:
+    """Says which setting or file a parser's complaint is about."""
     try:
         yield
     except ConfigError as error:
-        raise ConfigError(f"{setting}: {error}") from None
+        raise ConfigError(f"{where}: {error}") from None
 
 
 def as_path(name: str, value: object) -> Path:

@@ -10,7 +10,7 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from .checks import Section
+from .checks import Section, naming
 from .errors import ConfigError
 from .text import decode_file, read_bounded
 
@@ -90,10 +90,8 @@ def _convert(kind: object, value: object, where: str) -> object:
         return [build(item, each, f"{where}[{number}]") for number, each in enumerate(value, 1)]
     may_be_float = isinstance(kind, types.UnionType) and float in typing.get_args(kind)
     if isinstance(value, str) and (kind is float or may_be_float):
-        try:
+        with naming(where):
             return parse_duration(value)
-        except ConfigError as error:
-            raise ConfigError(f"{where}: {error}") from None
     if isinstance(value, str) and kind is bytes:
         return value.encode()
     return value

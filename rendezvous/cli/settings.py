@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..checks import Section, as_path
+from ..checks import Section, as_path, naming
 from ..config import NODE_SETTINGS, Config
 from ..errors import ConfigError
 from ..hub._settings import HubConfig
@@ -141,10 +141,8 @@ def load_settings(config_file: Path | None, **flags: Any) -> Settings:
     if config_file is None:
         return _build({}, given)
     table = read_toml(config_file, "configuration file")
-    try:
+    with naming(config_file):
         _build(table := _with_paths(table, config_file.parent), {})
-    except ConfigError as error:
-        raise ConfigError(f"{config_file}: {error}") from None
     return _build(table, given)
 
 

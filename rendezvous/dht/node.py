@@ -126,7 +126,7 @@ class Dht:
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
-        """Room for one search. One topic never has to wait for it.
+        """Room for one search, among all of the node's topics.
 
         Hundreds at once would share out each node's query budget until none ended in time.
         """

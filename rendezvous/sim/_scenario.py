@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..checks import Section, bounded
+from ..checks import Section, bounded, naming
 from ..config import Config
 from ..errors import ConfigError
 from ..events import State
@@ -144,7 +144,7 @@ def parse_scenario(text: str, name: str = "scenario") -> Scenario:
 
 def _parse(text: str, name: str, source: str) -> Scenario:
     table = parse_toml(text, source)
-    try:
+    with naming(source):
         scenario = Scenario(
             name,
             text,
@@ -154,8 +154,6 @@ def _parse(text: str, name: str, source: str) -> Scenario:
             _each(table, "expect", lambda entry, where: build(Expectation, entry, where)),
         )
         _check_references(scenario)
-    except ConfigError as error:
-        raise ConfigError(f"{source}: {error}") from None
     return scenario
 
 
