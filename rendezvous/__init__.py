@@ -4,32 +4,29 @@ The public names are those listed here, and those of `rendezvous.actors`, `rende
 `rendezvous.hub`, `rendezvous.sim` and `rendezvous.testing`. Everything else may change.
 """
 
-from .collector import collector_paused
-
-with collector_paused():  # Its passes would be a fifteenth of the import's time.
-    from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
-    from .config import Config
-    from .dht import DhtConfig
-    from .discovery import open_record_store
-    from .errors import (
-        ClosedError,
-        ConfigError,
-        LaggedError,
-        MessageTooLargeError,
-        RendezvousError,
-        StartupError,
-    )
-    from .events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, State, Status
-    from .gossip.settings import GossipConfig
-    from .history import HistoryConfig
-    from .history.batch import MAX_MESSAGE_BYTES
-    from .identity import Applicant, PeerEntry, TrustConfig, TrustState, TrustStore
-    from .node import Node
-    from .peers import Address, Id, Peer
-    from .startup import open_node, open_topic
-    from .swarm import QueueConfig
-    from .topic import Topic, TopicStatistics
-    from .transport import LinkConfig
+from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
+from .config import Config
+from .dht import DhtConfig
+from .discovery import open_record_store
+from .errors import (
+    ClosedError,
+    ConfigError,
+    LaggedError,
+    MessageTooLargeError,
+    RendezvousError,
+    StartupError,
+)
+from .events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, State, Status
+from .gossip.settings import GossipConfig
+from .history import HistoryConfig
+from .identity import Applicant, PeerEntry, TrustConfig, TrustState, TrustStore
+from .messages.kinds import MAX_MESSAGE_BYTES
+from .node import Node
+from .peers import Address, Id, Peer
+from .startup import open_node, open_topic
+from .swarm import QueueConfig
+from .topic import Topic, TopicStatistics
+from .transport import LinkConfig
 
 __version__ = "0.1.0"
 
@@ -74,3 +71,11 @@ __all__ = [
     "open_record_store",
     "open_topic",
 ]
+
+# A traceback or a repr then names the path that a user can import.
+for _public in (
+    *(ClosedError, ConfigError, LaggedError, MessageTooLargeError, RendezvousError, StartupError),
+    *(Node, Topic),
+):
+    _public.__module__ = __name__
+del _public

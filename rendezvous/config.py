@@ -4,8 +4,8 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from ._base.checks import Section, as_path, bounded, naming
 from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
-from .checks import Section, as_path, bounded, naming
 from .dht import DhtConfig
 from .errors import ConfigError
 from .gossip.settings import GossipConfig
@@ -120,6 +120,12 @@ NODE_SETTINGS = (
     *("listen", "advertise", "dht_routers", "data_dir", "name", "tls_certificate", "tls_key"),
     *("trust", "lan", "iroh", "relay", "clock_tolerance", "dht", "links"),
 )
+
+
+def checked_config(config: Config) -> Config:
+    if not isinstance(config, Config):
+        raise ConfigError(f"config must be a rendezvous.Config, not {type(config).__name__}")
+    return config
 
 
 def check_topic_config(topic: Config, node: Config) -> None:

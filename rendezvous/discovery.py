@@ -8,16 +8,16 @@ from pathlib import Path
 import trio
 
 from . import actors
+from ._base.ed25519 import KEY_BYTES, KeyPair
+from ._base.tasks import open_background
 from .config import Config
 from .dht import PUBLIC_ROUTERS, Datagrams, Dht
-from .ed25519 import KEY_BYTES, KeyPair
 from .environment import Environment
 from .events import Status
 from .peers import Address, Peer, is_ip
 from .records import RecordStore
-from .records._dht_store import DhtRecordStore
-from .records._keys import TopicKeys
-from .tasks import open_background
+from .records.dht_store import DhtRecordStore
+from .records.keys import TopicKeys
 
 _log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import trio
 
-from .clock import WallClock
+from ._base.clock import WallClock
 from .dht import Datagrams, UdpSocket
 from .errors import StartupError
 from .identity import Certificate

@@ -11,22 +11,35 @@ from contextlib import (
 from pathlib import Path
 from typing import Protocol
 
-from .config import Config
+import trio
+
+from ._base.extras import is_installed
+from ._base.tasks import open_background
+from .assembly import topic_secrets
+from .config import Config, checked_config
 from .discovery import make_dht
 from .environment import Environment
-from .extras import is_installed
-from .history import HybridClock
 from .history.files import ClockFile
 from .identity import Certificate, open_identity
-from .identity.directory import Directory
+from .identity.database import TrustDatabase
+from .identity.index import TrustIndex
 from .identity.key_files import KeyFiles
 from .identity.keystore import load_certificate
-from .node import Node, checked_config, topic_secrets
-from .records._keys import TopicKeys
-from .records._lan_store import open_lan
-from .tasks import open_background
+from .identity.policy import Claims, Policy
+from .messages.stamps import HybridClock
+from .node import Node, open_topic_on
+from .parts import NodeParts
+from .reachability import OwnAddresses
+from .records.keys import TopicKeys
+from .records.lan_store import open_lan
+from .swarm import Switchboard
 from .topic import Topic
-from .transport.iroh_endpoint import open_iroh
+from .transport import Links
+from .transport.handshake import Handshake
+from .transport.iroh_endpoint import LINK_ALPN, open_iroh
+
+_GOODBYE_SECONDS = 0.5
+"""Longer than nearly any round trip on the internet."""
 
 
 class _HasCertificate(Protocol):
@@ -68,10 +81,9 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         )
         store = config.trust.store
         if store is None and data_dir is not None:
-            from .identity.database import TrustDatabase  # Other nodes need not load SQLite.
-
             store = stack.enter_context(closing(TrustDatabase(data_dir)))
-        directory = Directory(config.trust, store, KeyFiles(data_dir) if data_dir else None)
+        switchboard, key_files = Switchboard(), KeyFiles(data_dir) if data_dir else None
+        index = TrustIndex(config.trust, store, key_files, switchboard.review)
         clock = stack.enter_context(closing(_open_clock(data_dir, config, environment)))
         transport, datagrams = environment.network.bind(listen, identity.certificate)
         stack.callback(transport.close)
@@ -85,11 +97,47 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         nursery = await stack.enter_async_context(open_background())
         dht = make_dht(datagrams, config, environment)
         nursery.start_soon(dht.run)
-        node = Node(
-            nursery, config, environment, identity, transport, dht, iroh, directory, clock, lan
+        nursery.start_soon(index.run)
+        keys, lan_hosts = identity.keys, lan.hosts if lan else ()
+        addresses = OwnAddresses(transport.address, config, dht, environment.network, lan_hosts)
+        handshake = Handshake(
+            keys, environment.wall_clock, environment.random, config.clock_tolerance
         )
-        stack.push_async_callback(node._close)
-        yield node
+        dial_iroh = iroh.dial_wire if iroh else None
+        links = Links(
+            nursery, keys.public, transport, handshake, config.links, switchboard, dial_iroh
+        )
+        if iroh is not None:
+            iroh.listen(LINK_ALPN, lambda connection: links.take(iroh.wire_for(connection)))
+            nursery.start_soon(iroh.accept_forever)
+            nursery.start_soon(addresses.tell_iroh_forever, iroh)
+        claims = Claims(config.name, config.trust.secret_only, identity.successions)
+        parts = NodeParts(
+            nursery=nursery,
+            config=config,
+            environment=environment,
+            identity=identity,
+            clock=clock,
+            policy=Policy(config.trust, index, claims),
+            dht=dht,
+            addresses=addresses,
+            switchboard=switchboard,
+            links=links,
+            iroh=iroh,
+            lan=lan,
+        )
+        stack.push_async_callback(_say_goodbye, parts)
+        yield Node(parts)
+
+
+async def _say_goodbye(node: NodeParts) -> None:
+    node.is_closed = True
+    with trio.move_on_after(_GOODBYE_SECONDS, shield=True):
+        async with trio.open_nursery() as nursery:
+            if node.gossip_connections is not None:
+                nursery.start_soon(node.gossip_connections.aclose)
+            nursery.start_soon(node.policy.index.wait_written)
+            await node.links.aclose()
 
 
 def open_node(config: Config | None = None) -> AbstractAsyncContextManager[Node]:
@@ -111,5 +159,5 @@ async def open_topic(
     secrets = topic_secrets(
         TopicKeys(name, secret, config.secret_rotation), previous_secret, config
     )
-    async with open_node(config) as node, node._open_topic(secrets, config) as topic:
+    async with open_node(config) as node, open_topic_on(node, secrets, config) as topic:
         yield topic

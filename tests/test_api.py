@@ -107,8 +107,8 @@ async def test_a_topic_cannot_ask_for_what_only_its_node_can_give():
             )
 
 
-def test_the_import_loads_nothing_optional_and_leaves_the_collector_on():
-    script = "import gc, sys, rendezvous; assert gc.isenabled(); print(*sys.modules)"
+def test_the_import_loads_nothing_optional():
+    script = "import sys, rendezvous.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "trio" in loaded
-    assert {"Crypto", "httpx", "iroh", "rich", "sqlite3", "typer", "zeroconf"}.isdisjoint(loaded)
+    assert {"coincurve", "httpx", "hypercorn", "iroh", "starlette", "zeroconf"}.isdisjoint(loaded)

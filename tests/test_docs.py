@@ -15,10 +15,10 @@ import typer
 
 import rendezvous
 from rendezvous import sim
-from rendezvous.checks import Section
+from rendezvous._base.checks import Section
 from rendezvous.cli.commands import app
 from rendezvous.cli.settings import ClientConfig, LogConfig, load_settings
-from rendezvous.hub._settings import HubConfig
+from rendezvous.hub.settings import HubConfig
 from rendezvous.testing import open_local_dht
 from tests.support.commands import Process, environment
 from tests.support.lab import SECRET

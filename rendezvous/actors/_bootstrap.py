@@ -12,11 +12,11 @@ from typing import NoReturn
 
 import trio
 
+from .._base.tasks import Bell
 from ..events import JoinFailed, State, Status
 from ..peers import Peer
 from ..records import Fetched, Published, Record
-from ..tasks import Bell
-from ._channels import Actor, Channels
+from ._channels import Channels, Toolkit
 from ._diagnosis import diagnose
 from ._settings import BootstrapConfig
 from ._swarm import Change
@@ -30,10 +30,11 @@ _PAST_MINUTE_SECONDS = 15.0
 _HAS_LEADS = (State.PEERS_UNREACHABLE, State.CLOCK_SKEW, State.NOT_TRUSTED)
 _PROBE_SECONDS = 2.0
 _SLOW_PROBE_SECONDS = 20.0
-_LIKELY_OFFSETS = (-2, 1, 2, -10, 10, -11, 9, -5, 5, -60, 60)
-_PROBE_OFFSETS = (
-    *_LIKELY_OFFSETS,
-    *(n for size in range(3, 16) for n in (-size, size) if n not in _LIKELY_OFFSETS),
+_LIKELY_SKEW_MINUTES = (-2, 1, 2, -10, 10, -11, 9, -5, 5, -60, 60)
+"""Drift, then round numbers that a clock is set wrong by, then a wrong time zone."""
+_PROBED_SKEW_MINUTES = (
+    *_LIKELY_SKEW_MINUTES,
+    *(n for size in range(3, 16) for n in (-size, size) if n not in _LIKELY_SKEW_MINUTES),
     *(-30, 30, -120, 120),
 )
 
@@ -42,20 +43,20 @@ async def bootstrap(
     channels: Channels, config: BootstrapConfig | None = None, peers: Sequence[Peer] = ()
 ) -> None:
     """`peers` are dialled along with whatever the records name."""
-    actor, config = Actor(channels), config or BootstrapConfig()
+    kit, config = Toolkit(channels), config or BootstrapConfig()
     older_first = config.check_older_records_first_on_startup
-    with await actor.swarm.watch() as changes:
+    with await kit.swarm.watch() as changes:
         while True:
-            if not (await actor.look()).neighbors:
-                await _Search(actor, config, peers, older_first).run(changes)
+            if not (await kit.look()).neighbors:
+                await _Search(kit, config, peers, older_first).run(changes)
                 older_first = False
-            actor.report(Status(State.JOINED, "connected to the swarm"))
-            while (await actor.look()).neighbors:
+            kit.report(Status(State.JOINED, "connected to the swarm"))
+            while (await kit.look()).neighbors:
                 await changes.receive()
             # The overlay has spares of its own. Records would send everyone to the same few.
-            actor.report(Status(State.SEARCHING, "lost the last neighbour"))
+            kit.report(Status(State.SEARCHING, "lost the last neighbour"))
             with trio.move_on_after(config.no_peers_retry_interval):
-                while not (await actor.look()).neighbors:
+                while not (await kit.look()).neighbors:
                     await changes.receive()
 
 
@@ -80,9 +81,9 @@ class _Candidate:
 
 class _Search:
     def __init__(
-        self, actor: Actor, config: BootstrapConfig, given: Sequence[Peer], older_first: bool
+        self, kit: Toolkit, config: BootstrapConfig, given: Sequence[Peer], older_first: bool
     ) -> None:
-        self._actor = actor
+        self._kit = kit
         self._config = config
         self._given = {peer.id for peer in given}
         self._older_first = older_first
@@ -96,16 +97,16 @@ class _Search:
 
     async def run(self, changes: trio.MemoryReceiveChannel[Change]) -> None:
         """Return once there is a neighbour."""
-        self._own_id = (await self._actor.look()).me.id
+        self._own_id = (await self._kit.look()).me.id
         self._report()
-        with await self._actor.records.watch() as found:
+        with await self._kit.records.watch() as found:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._collect, found)
                 for task in (self._poll, self._publish, self._dial):
                     nursery.start_soon(task)
                 if self._config.probe_clock:
                     nursery.start_soon(self._probe)
-                while not (await self._actor.look()).neighbors:
+                while not (await self._kit.look()).neighbors:
                     if isinstance(change := await changes.receive(), JoinFailed):
                         self._note_failure(change)
                 nursery.cancel_scope.cancel()
@@ -116,7 +117,7 @@ class _Search:
 
     def _consider(self, record: Record) -> None:
         expires_at = trio.current_time() + _CANDIDATE_SECONDS
-        distance = abs(record.minute - self._actor.minute())
+        distance = abs(record.minute - self._kit.minute())
         for index, peer in enumerate((record.content.publisher, *record.content.peers)):
             if (known := self._candidates.get(peer)) is not None:
                 known.renew()
@@ -137,11 +138,11 @@ class _Search:
     async def _poll(self) -> NoReturn:
         config, back = self._config, int(self._older_first)
         while True:
-            minute, fetches = self._actor.minute() - back, list[Fetched]()
+            minute, fetches = self._kit.minute() - back, list[Fetched]()
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._fetch, minute, 0.0, fetches)
                 # A past minute stops changing once the puts that began in it have landed.
-                settled = self._actor.wall_clock() % 60 > _PAST_MINUTE_SECONDS and self._fetches
+                settled = self._kit.wall_clock() % 60 > _PAST_MINUTE_SECONDS and self._fetches
                 max_age = _PAST_MINUTE_SECONDS if settled else 0.0
                 if self._is_blocked(minute):
                     nursery.start_soon(self._fetch, minute + 1, 0.0, fetches)
@@ -159,7 +160,7 @@ class _Search:
             back = 0
 
     async def _fetch(self, minute: int, max_age: float, results: list[Fetched]) -> None:
-        results.append(fetched := await self._actor.records.fetch(max(minute, 0), max_age))
+        results.append(fetched := await self._kit.records.fetch(max(minute, 0), max_age))
         for record in fetched.records:
             self._consider(record)
 
@@ -173,7 +174,7 @@ class _Search:
     def _slowed(self, interval: float) -> float:
         age = trio.current_time() - self._started_at
         slowed = min(interval * age / _EAGER_SECONDS, self._config.max_poll_interval)
-        return max(interval, slowed) * self._actor.random.uniform(0.9, 1.1)
+        return max(interval, slowed) * self._kit.random.uniform(0.9, 1.1)
 
     async def _publish(self) -> NoReturn:
         if not self._config.publish_record_on_startup:
@@ -182,11 +183,11 @@ class _Search:
                 await trio.sleep(self._config.discovery_poll_interval)
         last_minute, result = None, Published.FAILED
         while True:
-            minute = self._actor.minute()
+            minute = self._kit.minute()
             if minute != last_minute or result is Published.FAILED:
-                last_minute, result = minute, await self._actor.records.publish(minute)
+                last_minute, result = minute, await self._kit.records.publish(minute)
             elif result is Published.FULL and self._is_blocked(minute):
-                await self._actor.records.publish(minute + 1)
+                await self._kit.records.publish(minute + 1)
             await trio.sleep(self._slowed(self._config.no_peers_retry_interval))
 
     async def _dial(self) -> NoReturn:
@@ -204,11 +205,11 @@ class _Search:
             if given := [peer for peer in due if peer.id in self._given]:
                 for peer in given:
                     candidates[peer].postpone(now, config)
-                await self._actor.swarm.join(given)  # All at once: each was named on purpose.
+                await self._kit.swarm.join(given)  # All at once: each was named on purpose.
                 continue
             peer = min(due, key=lambda peer: (candidates[peer].tries, candidates[peer].rank))
             candidates[peer].postpone(now, config)
-            await self._actor.swarm.join([peer])
+            await self._kit.swarm.join([peer])
             await trio.sleep(config.per_peer_join_settle_time)
             in_a_row += 1
             if in_a_row % config.max_join_peer_count == 0:
@@ -217,13 +218,13 @@ class _Search:
     async def _probe(self) -> None:
         """A peer whose clock is far from ours writes other minutes. Its handshake then says so."""
         await self._polled.wait()
-        for count, offset in enumerate(itertools.cycle(_PROBE_OFFSETS)):
+        for count, offset in enumerate(itertools.cycle(_PROBED_SKEW_MINUTES)):
             await trio.sleep(
-                _PROBE_SECONDS if count < len(_LIKELY_OFFSETS) else _SLOW_PROBE_SECONDS
+                _PROBE_SECONDS if count < len(_LIKELY_SKEW_MINUTES) else _SLOW_PROBE_SECONDS
             )
             has_leads = self._status is not None and self._status.state in _HAS_LEADS
             if not has_leads and any(fetch.reachable for fetch in self._fetches):
-                await self._fetch(self._actor.minute() + offset, 0.0, [])
+                await self._fetch(self._kit.minute() + offset, 0.0, [])
 
     def _report(self) -> None:
         # A peer from an old record has most likely just left, which is no news.
@@ -234,8 +235,8 @@ class _Search:
             if c.failure and (c.is_recent or c.failure.clock_offset is not None)
         }
         dialling = sum(c.is_recent and c.failure is None for c in candidates)
-        now = self._actor.wall_clock()
+        now = self._kit.wall_clock()
         status = diagnose(now, self._fetches, failures.values(), self._given, dialling)
         if status != self._status:
             self._status = status
-            self._actor.report(status)
+            self._kit.report(status)

@@ -8,11 +8,11 @@ from random import Random
 
 import trio
 
-from ..clock import WallClock, unix_minute
+from .._base.clock import WallClock, unix_minute
+from .._base.tasks import open_background
 from ..events import Status
 from ..peers import Peer
 from ..records import RecordStore
-from ..tasks import open_background
 from ._records import RecordChannel, RecordOwner, RecordRequest
 from ._requests import CHANNEL_SIZE
 from ._swarm import AnnouncingSwarm, Swarm, SwarmChannel, SwarmRequest, SwarmView, own_swarm
@@ -74,7 +74,7 @@ async def open_channels(
         )
 
 
-class Actor:
+class Toolkit:
     """The steps that the actors share, over one `Channels`."""
 
     def __init__(self, channels: Channels) -> None:

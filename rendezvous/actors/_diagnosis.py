@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Sequence
 
+from .._base.clock import EARLIEST_PLAUSIBLE_TIME
 from ..events import JoinFailed, State, Status
 from ..records import Fetched
 
-EARLIEST_PLAUSIBLE_TIME = 1_735_689_600
-"""The start of 2025. A machine with no clock battery wakes up long before it."""
+_ALSO_UNREADABLE = ". There are also records that our secret cannot open; check it"
 _SET_CLOCK = "set the clock on both machines, for example with NTP"
 
 
@@ -40,7 +40,7 @@ def diagnose(
     is_unreadable = any(fetch.unreadable for fetch in fetches)
     if failures:
         # Our own earlier runs leave records that open, even with the wrong secret.
-        also = ". There are also records that our secret cannot open; check it" * is_unreadable
+        also = _ALSO_UNREADABLE if is_unreadable else ""
         failure = max(failures, key=lambda failure: "--" in failure.reason)  # One with a cure.
         return Status(
             State.PEERS_UNREACHABLE,

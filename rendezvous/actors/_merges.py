@@ -9,11 +9,11 @@ from collections.abc import Iterable
 
 import trio
 
+from .._base.tables import drop_oldest
+from .._base.tasks import Bell
 from ..peers import Peer
 from ..records import Record
-from ..tables import drop_oldest
-from ..tasks import Bell
-from ._channels import Actor, Channels, Merged
+from ._channels import Channels, Merged, Toolkit
 from ._settings import BubbleMergeConfig, MergeConfig, OverlapMergeConfig
 from ._swarm import SwarmView
 
@@ -27,14 +27,14 @@ async def bubble_merge(channels: Channels, config: BubbleMergeConfig | None = No
     config = config or BubbleMergeConfig()
     if not config.enabled:
         return
-    actor = Actor(channels)
+    kit = Toolkit(channels)
     await trio.sleep(config.initial_interval)
     while True:
-        if 0 < len((await actor.look()).neighbors) < config.min_neighbors:
-            records = await _fetch_recent(actor)
-            view = await actor.look()
-            await _join(actor, "bubble", _foreign(records, view), view, config)
-        await actor.sleep(config.base_interval, config.max_jitter)
+        if 0 < len((await kit.look()).neighbors) < config.min_neighbors:
+            records = await _fetch_recent(kit)
+            view = await kit.look()
+            await _join(kit, "bubble", _foreign(records, view), view, config)
+        await kit.sleep(config.base_interval, config.max_jitter)
 
 
 async def message_overlap_merge(
@@ -43,18 +43,18 @@ async def message_overlap_merge(
     """Join publishers that have not seen what we have: our messages, or our announcements."""
     config = config or OverlapMergeConfig()
     if config.enabled:
-        await _OverlapMerge(Actor(channels), config).run()
+        await _OverlapMerge(Toolkit(channels), config).run()
 
 
 class _OverlapMerge:
-    def __init__(self, actor: Actor, config: OverlapMergeConfig) -> None:
-        self._actor = actor
+    def __init__(self, kit: Toolkit, config: OverlapMergeConfig) -> None:
+        self._kit = kit
         self._config = config
         self._seen: dict[tuple[int, bytes], Record] = {}
         self._arrived = Bell()
 
     async def run(self) -> None:
-        with await self._actor.records.watch() as found:
+        with await self._kit.records.watch() as found:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._compare_messages)
                 nursery.start_soon(self._compare_announcements)
@@ -69,18 +69,18 @@ class _OverlapMerge:
             drop_oldest(self._seen, _MAX_KEPT)
 
     def _fresh(self, view: SwarmView) -> list[Record]:
-        minute = self._actor.minute()
+        minute = self._kit.minute()
         return _foreign((r for r in self._seen.values() if abs(r.minute - minute) <= 1), view)
 
     async def _compare_messages(self) -> None:
-        actor, config = self._actor, self._config
+        kit, config = self._kit, self._config
         await trio.sleep(config.initial_interval)
         while True:
-            view = await actor.look()
+            view = await kit.look()
             if view.neighbors and (view.hashes or view.announced):
-                for record in await _fetch_recent(actor):
+                for record in await _fetch_recent(kit):
                     self._keep(record)
-                view = await actor.look()
+                view = await kit.look()
                 apart = [
                     record
                     for record in self._fresh(view)
@@ -89,38 +89,38 @@ class _OverlapMerge:
                     and record.content.message_hashes
                     and set(view.hashes).isdisjoint(record.content.message_hashes)
                 ]
-                await _join(actor, "overlap", apart, view, config)
-            await actor.sleep(config.base_interval, config.max_jitter)
+                await _join(kit, "overlap", apart, view, config)
+            await kit.sleep(config.base_interval, config.max_jitter)
 
     async def _compare_announcements(self) -> None:
-        actor, grace = self._actor, self._config.announcement_grace
+        kit, grace = self._kit, self._config.announcement_grace
         wait = grace
         while True:
             # Only records that we held before the wait have had their grace.
-            if not (suspects := self._strangers(await actor.look())):
+            if not (suspects := self._strangers(await kit.look())):
                 wait = grace
                 await self._arrived.wait()
                 continue
-            await actor.sleep(wait, wait)
-            view = await actor.look()
+            await kit.sleep(wait, wait)
+            view = await kit.look()
             proven = [record for record in self._strangers(view) if record in suspects]
             if proven and view.neighbors:  # With no neighbour, bootstrap is dialling them.
-                await _join(actor, "unannounced", proven, view, self._config)
+                await _join(kit, "unannounced", proven, view, self._config)
                 wait = min(2 * wait, max(_MAX_RETRY_SECONDS / 2, grace))
 
     def _strangers(self, view: SwarmView) -> list[Record]:
         return [r for r in self._fresh(view) if r.content.announced and view.announced]
 
 
-async def _fetch_recent(actor: Actor) -> list[Record]:
+async def _fetch_recent(kit: Toolkit) -> list[Record]:
     """This minute's and the last one's, unless others of our swarm have read them for us."""
-    view, minute = await actor.look(), actor.minute()
+    view, minute = await kit.look(), kit.minute()
     records: list[Record] = []
 
     async def fetch(minute: int) -> None:
-        records.extend((await actor.records.fetch(minute, _CACHE_SECONDS)).records)
+        records.extend((await kit.records.fetch(minute, _CACHE_SECONDS)).records)
 
-    if not (actor.is_covered(view, minute) or actor.is_covered(view, minute - 1)):
+    if not (kit.is_covered(view, minute) or kit.is_covered(view, minute - 1)):
         async with trio.open_nursery() as nursery:
             nursery.start_soon(fetch, minute)
             nursery.start_soon(fetch, max(minute - 1, 0))
@@ -138,7 +138,7 @@ def _foreign(records: Iterable[Record], view: SwarmView) -> list[Record]:
 
 
 async def _join(
-    actor: Actor, rule: str, records: list[Record], view: SwarmView, config: MergeConfig
+    kit: Toolkit, rule: str, records: list[Record], view: SwarmView, config: MergeConfig
 ) -> None:
     named: dict[bytes, Peer] = {}
     for record in sorted(records, key=lambda record: -record.minute):
@@ -146,6 +146,6 @@ async def _join(
             if not view.is_known(peer):
                 named.setdefault(peer.id, peer)
     if named:
-        peers = actor.random.sample(list(named.values()), min(len(named), config.max_join_peers))
-        actor.report(Merged(rule, tuple(peers)))
-        await actor.swarm.join(peers)
+        peers = kit.random.sample(list(named.values()), min(len(named), config.max_join_peers))
+        kit.report(Merged(rule, tuple(peers)))
+        await kit.swarm.join(peers)

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 
 import trio
 
+from .._base.tables import drop_oldest
 from ..records import Fetched, Published, Record, RecordContent, RecordStore
-from ..tables import drop_oldest
 from ._requests import CHANNEL_SIZE, Reply, Watchers, ask
 from ._swarm import SwarmChannel
 

@@ -3,7 +3,7 @@ for the fields that say why they exist."""
 
 from dataclasses import dataclass
 
-from ..checks import Section, bounded
+from .._base.checks import Section, bounded
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,7 +1,4 @@
-"""Each command's arguments. The work is in the modules beside this one.
-
-Those that `join` does not need load only when their command runs, to keep a node small.
-"""
+"""Each command's arguments. The work is in the modules beside this one."""
 
 import dataclasses
 import functools
@@ -17,12 +14,16 @@ import typer
 
 from .. import __version__
 from ..errors import ConfigError
-from ..hub._settings import HubConfig
+from ..hub.settings import HubConfig
 from . import options, seed, trust
+from .demo import run_demo
+from .dht import serve_dht, show_records
+from .doctor import examine
 from .output import note, write_out
 from .running import run
 from .service import Plan, check_plan, default_data_dir, describe_plan, make_plan, run_service
 from .settings import load_settings, read_secrets
+from .sim import list_scenarios, play, replay_trace
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -51,8 +52,6 @@ def _root(
 @app.command()
 def demo(as_json: options.AsJson = False) -> None:
     """Watch six nodes meet, talk, split and heal. Needs no network."""
-    from .demo import run_demo
-
     run(run_demo, as_json=as_json)
 
 
@@ -189,8 +188,6 @@ def doctor(
     as_json: options.AsJson = False,
 ) -> None:
     """Check the network, the clock, the keys and the secret, and say how to mend each."""
-    from .doctor import examine
-
     settings = load_settings(config_file, listen=listen, dht_routers=routers, data_dir=data_dir)
     if topic is not None and settings.config.data_dir is None:
         config = dataclasses.replace(settings.config, data_dir=default_data_dir(topic))
@@ -212,8 +209,6 @@ def dht(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a DHT node, for a private network."""
-    from .dht import serve_dht
-
     config = load_settings(
         config_file, listen=listen, dht_routers=routers, data_dir=data_dir
     ).config
@@ -236,8 +231,6 @@ def records(
     as_json: options.AsJson = False,
 ) -> None:
     """Show a topic's records of the last minutes."""
-    from .dht import show_records
-
     settings = load_settings(config_file, dht_routers=routers, hidden=hidden)
     # The file's port and data directory belong to the node that may be running from it.
     chosen, host = settings.topic(topic), settings.config.listen.rpartition(":")[0]
@@ -269,20 +262,18 @@ def sim(
     as_json: options.AsJson = False,
 ) -> None:
     """Play a network scenario in virtual time."""
-    from . import sim
-
     if show_list:
-        sim.list_scenarios()
+        list_scenarios()
     elif replay is not None:
         if scenario or seed or profile != "default" or compare or report or trace:
             raise ConfigError("--replay takes everything from the trace; give it only --json")
-        sim.replay(replay, as_json=as_json)
+        replay_trace(replay, as_json=as_json)
     elif scenario is None:
         raise ConfigError(
             "no scenario given; name a TOML file, or one from `rendezvous sim --list`"
         )
     else:
-        sim.play(
+        play(
             scenario,
             seed=seed,
             profile=profile,

@@ -6,13 +6,13 @@ from contextlib import AsyncExitStack
 
 import trio
 
+from .._base.tasks import open_background
 from ..dht import Datagrams
 from ..environment import Environment, HostNetwork
 from ..errors import LinkError, RendezvousError
 from ..identity import Certificate
 from ..peers import Address
 from ..startup import start_node
-from ..tasks import open_background
 from ..testing import open_local_dht
 from ..topic import Topic
 from ..transport import Transport, Wire

@@ -7,7 +7,7 @@ import time
 
 import trio
 
-from ..clock import unix_minute
+from .._base.clock import unix_minute
 from ..config import Config
 from ..discovery import open_dht, open_record_store
 from ..environment import Environment

@@ -10,21 +10,21 @@ from typing import Any, NamedTuple
 
 import trio
 
-from ..actors._diagnosis import EARLIEST_PLAUSIBLE_TIME
+from .._base.clock import EARLIEST_PLAUSIBLE_TIME
+from .._base.ed25519 import KEY_BYTES, KeyPair
+from .._base.extras import EXTRAS, install_command, is_installed
 from ..config import Config
 from ..dht import PUBLIC_ROUTERS, Dht, MutableItem
 from ..discovery import open_dht
-from ..ed25519 import KEY_BYTES, KeyPair
 from ..environment import Environment
 from ..errors import RendezvousError
 from ..events import State
-from ..extras import EXTRAS, install_command, is_installed
 from ..history import HistoryConfig
 from ..identity import TrustConfig
 from ..identity.database import TrustDatabase
 from ..identity.keystore import open_keys
 from ..peers import Reach, reach
-from ..records._keys import is_weak
+from ..records.keys import is_weak
 from ..startup import open_topic, own_certificate, wants_iroh
 from .output import Printer
 from .settings import Secrets, Settings, TopicSettings, read_secrets

@@ -6,8 +6,8 @@ import select
 
 import trio
 
+from .._base.text import marked_encoding
 from ..errors import RendezvousError
-from ..text import marked_encoding
 
 _READ_BYTES = 1 << 16
 

@@ -1,6 +1,6 @@
 """What `join` does with its standard input."""
 
-from ..tasks import Bell, open_background
+from .._base.tasks import Bell, open_background
 from ..topic import Topic
 from .lines import LineSplitter, read_stdin
 from .output import note

@@ -13,10 +13,10 @@ from collections.abc import AsyncIterator, Iterable
 
 import trio
 
+from .._base.tasks import Bell, open_background
+from .._base.text import printable
 from ..events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, Status
-from ..shapes import event_fields
-from ..tasks import Bell, open_background
-from ..text import printable
+from ..hub.shapes import event_fields
 from .settings import LogConfig
 
 _MAX_PENDING_BYTES = 1 << 18

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from ..tasks import open_background
+from .._base.tasks import open_background
 from .output import Printer, open_printer
 
 

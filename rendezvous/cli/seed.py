@@ -8,12 +8,13 @@ from typing import NoReturn
 import trio
 
 from ..hub import HubClient, HubError, open_hub_client
-from ..hub._connection import hub_host
+from ..hub.client import fetch_peer_list
+from ..hub.connection import hub_host
 from ..identity import PeerEntry
 from ..identity.peer_list import without_conflicts
-from ..node import Node
+from ..node import Node, node_parts
 from ..peers import Address, Peer
-from ..topic import Topic
+from ..topic import Topic, topic_parts
 from .output import Printer
 from .settings import ClientConfig
 
@@ -47,24 +48,25 @@ async def send(
 
 
 async def seed_forever(client: HubClient, node: Node, topics: Sequence[Topic]) -> NoReturn:
-    directory, pause, complaint = node._policy.directory, 1.0, ""
+    parts = node_parts(node)
+    index, pause, complaint = parts.policy.index, 1.0, ""
     while True:
         if not (lonely := [topic for topic in topics if not topic.neighbors]):
             await trio.sleep(pause := 1.0)
             continue
         try:
-            listed = await client._peer_list(
-                [p for e in directory.entries() for p in e.fingerprints]
+            listed = await fetch_peer_list(
+                client, [p for e in index.entries() for p in e.fingerprints]
             )
         except HubError as error:
             if complaint != (complaint := str(error)):
                 _log.warning("--seed-url: %s", error)
         else:
             addrs: dict[bytes, list[Address]] = {}
-            for peer in without_conflicts(listed, directory):
+            for peer in without_conflicts(listed, index):
                 addrs.setdefault(peer.id or b"", []).append(peer.address)
             peers = [Peer(id, tuple(addrs[id][:4])) for id in addrs if id and id != node.id]
             for topic in lonely:
-                chosen = node._environment.random.sample(peers, min(len(peers), _MAX_DIALS))
-                await topic._overlay.join_peers(chosen)
+                chosen = parts.environment.random.sample(peers, min(len(peers), _MAX_DIALS))
+                await topic_parts(topic).swarm.join_peers(chosen)
         await trio.sleep(pause := min(2 * pause, _MAX_PAUSE_SECONDS))

@@ -11,18 +11,19 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+import platformdirs
 import trio
 
+from .._base.extras import require
+from .._base.tasks import open_background
 from ..config import NODE_SETTINGS
 from ..errors import ConfigError, DirectoryInUseError, RendezvousError
 from ..events import Message
-from ..extras import require
-from ..node import Node
-from ..records._keys import TopicKeys
+from ..hub.state import Hub
+from ..node import Node, node_parts
+from ..records.keys import TopicKeys
 from ..startup import open_node, own_certificate
-from ..tasks import open_background
 from ..topic import Topic
 from . import systemd
 from .member import send_stdin
@@ -37,9 +38,6 @@ from .settings import (
     describe,
     read_secrets,
 )
-
-if TYPE_CHECKING:
-    from ..hub._state import Hub
 
 _MAX_TWINS = 64
 
@@ -72,8 +70,6 @@ def make_plan(
 
 def default_data_dir(topic: str) -> Path:
     """The hash keeps apart names that differ only in what a file name cannot hold."""
-    import platformdirs  # `join` has no use for it.
-
     digest = hashlib.sha256(topic.encode(errors="replace")).hexdigest()[:8]
     label = re.sub(r"[^a-z0-9]+", "-", topic.lower())[:40].strip("-") or "topic"
     try:
@@ -120,7 +116,7 @@ async def _open_node(stack: AsyncExitStack, plan: Plan, *, is_service: bool) -> 
         return await stack.enter_async_context(open_node(config))
     default_dir = default_data_dir(plan.topics[0][0].name)
     for number in itertools.count(1):  # A second service of one topic is a second peer.
-        folder = default_dir.with_name(default_dir.name + f"-{number}" * (number > 1))
+        folder = Path(f"{default_dir}-{number}") if number > 1 else default_dir
         try:
             node = await stack.enter_async_context(
                 open_node(dataclasses.replace(config, data_dir=folder))
@@ -163,12 +159,12 @@ async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service:
             events = {name: topic.events() for name, topic in topics.items()}
             hub = url = None
             if settings.hub.listen is not None:
-                from ..hub._server import open_hub
+                from ..hub.server import open_hub  # It needs the hub extra.
 
                 hub, url = await stack.enter_async_context(open_hub(node, topics, settings.hub))
             client = None
             if settings.seed.url is not None:
-                entries = node._policy.directory.entries()
+                entries = node_parts(node).policy.index.entries()
                 client = await stack.enter_async_context(open_client(settings.seed, entries))
             nursery = await stack.enter_async_context(open_background())
             if client is not None:
@@ -194,7 +190,7 @@ async def _reload_forever(
     load: Callable[[], Plan],
     node: Node,
     topics: dict[str, Topic],
-    hub: "Hub | None",
+    hub: Hub | None,
     task_status: trio.TaskStatus[None],
 ) -> None:
     with trio.open_signal_receiver(signal.SIGHUP) as signals:
@@ -208,7 +204,7 @@ async def _reload_forever(
                     topics[topic.name].change_secret(
                         secrets.current, previous_secret=secrets.previous
                     )
-                node._policy.reconfigure(plan.settings.config.trust)
+                node_parts(node).policy.reconfigure(plan.settings.config.trust)
                 if hub is not None:
                     hub.config = dataclasses.replace(hub.config, wallets=plan.settings.hub.wallets)
             except RendezvousError as error:

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..checks import Section, as_path, naming
+from .._base.checks import Section, as_path, naming
+from .._base.text import decode_file, marked_encoding, read_bounded
+from .._base.toml import build, parse_duration, read_toml
 from ..config import NODE_SETTINGS, Config
 from ..errors import ConfigError
-from ..hub._settings import HubConfig
-from ..text import decode_file, marked_encoding, read_bounded
-from ..toml import build, parse_duration, read_toml
+from ..hub.settings import HubConfig
 
 SECRET_VARIABLE = "RENDEZVOUS_SECRET"
 SECRET_VARIABLES = (SECRET_VARIABLE, "RENDEZVOUS_PREVIOUS_SECRET")

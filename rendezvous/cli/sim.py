@@ -11,11 +11,11 @@ from rich.table import Table
 from rich.text import Text
 
 from .. import sim
+from .._base.files import write_atomically
+from .._base.text import printable
 from ..errors import ConfigError, RendezvousError
-from ..files import write_atomically
-from ..sim._report import render_report
-from ..sim._trace import TraceHeader, first_difference, read_header, trace_file
-from ..text import printable
+from ..sim.report import render_report
+from ..sim.trace import TraceHeader, first_difference, read_header, trace_file
 from .output import write_out
 
 _ROWS = {
@@ -64,7 +64,7 @@ def play(
         raise RendezvousError(f"{scenario.name} failed with --seed {seed}: {missed}")
 
 
-def replay(path: Path, *, as_json: bool) -> None:
+def replay_trace(path: Path, *, as_json: bool) -> None:
     header = read_header(path)
     result = _run(sim.parse_scenario(header.scenario, header.name), header.seed, header.profile)
     difference = first_difference(path, result.trace)

@@ -9,13 +9,16 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from random import SystemRandom
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from .._base.text import printable, read_bounded
+from ..chat.libp2p import ed25519_peer_id, secp256k1_peer_id
 from ..config import Config
 from ..errors import ConfigError, RendezvousError
 from ..identity import Identity, PeerEntry, TrustState
+from ..identity.database import TrustDatabase
 from ..identity.entries import (
     check_name,
     fingerprints_of,
@@ -25,16 +28,11 @@ from ..identity.entries import (
 )
 from ..identity.key_files import KeyFiles
 from ..identity.keystore import open_keys
-from ..identity.libp2p import ed25519_peer_id, secp256k1_peer_id
 from ..startup import own_certificate
-from ..text import printable, read_bounded
 from .options import AsJson, ConfigFile, DataDir
 from .output import note, write_out
 from .service import default_data_dir
 from .settings import load_settings, read_secret
-
-if TYPE_CHECKING:
-    from ..identity.database import TrustDatabase
 
 trust = typer.Typer(help="List the peers that a node trusts, and change that while it runs.")
 token = typer.Typer(help="Bearer tokens for clients.")
@@ -151,8 +149,6 @@ def _fingerprint(key: str) -> str:
 
 
 def _open_store(folder: Path) -> "closing[TrustDatabase]":
-    from ..identity.database import TrustDatabase  # A plain `join` need not load SQLite.
-
     return closing(TrustDatabase(folder))
 
 

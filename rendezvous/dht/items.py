@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from fastbencode import bencode
 
-from .. import ed25519
+from .._base import ed25519
 from ..errors import ProtocolError
 from .krpc import Fields, read_bytes, read_int
 

@@ -17,9 +17,9 @@ from typing import NamedTuple
 
 import trio
 
+from .._base.tasks import Bell
 from ..errors import ProtocolError
 from ..peers import Address, reach
-from ..tasks import Bell
 from . import krpc, node_id
 from .krpc import Contact, Fields
 from .rpc import Rpc

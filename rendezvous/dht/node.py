@@ -13,9 +13,9 @@ from typing import NoReturn
 
 import trio
 
+from .._base.tasks import Bell
 from ..errors import ProtocolError
 from ..peers import Address, Reach, reach
-from ..tasks import Bell
 from . import krpc, node_id
 from .datagrams import Datagrams
 from .items import MutableItem, mutable_target
@@ -75,8 +75,8 @@ class Dht:
         self._resolve = resolve
         self._random = random
         self._contacts_file = contacts_file
-        self._rpc = Rpc(datagrams, config, random, answered=self._answered, missed=self._missed)
-        self._table = Table(self._rpc.own_id)
+        self.rpc = Rpc(datagrams, config, random, answered=self._answered, missed=self._missed)
+        self._table = Table(self.rpc.own_id)
         self._server = Server(config, random.randbytes(32), self._closest)
         self._served = 0
         self._fallback = load_contacts(contacts_file, routers) if contacts_file else []
@@ -93,16 +93,16 @@ class Dht:
 
     @property
     def id(self) -> bytes:
-        return self._rpc.own_id
+        return self.rpc.own_id
 
     def statistics(self) -> DhtStatistics:
         return DhtStatistics(
             nodes=len(self._table),
             stored_items=self._server.item_count,
-            queries_sent=self._rpc.sent,
+            queries_sent=self.rpc.sent,
             queries_answered=self._served,
-            timeouts=self._rpc.timeouts,
-            invalid=self._rpc.invalid,
+            timeouts=self.rpc.timeouts,
+            invalid=self.rpc.invalid,
             external_host=self.external_host,
         )
 
@@ -111,7 +111,7 @@ class Dht:
 
     async def run(self) -> NoReturn:
         serve_at = trio.current_time() + self._config.serve_after
-        self._rpc.read_only = not self._config.serve or self._config.serve_after > 0
+        self.rpc.read_only = not self._config.serve or self._config.serve_after > 0
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._keep_up, nursery, serve_at)
@@ -154,7 +154,7 @@ class Dht:
                 self._keep_route(target, lookup)
 
         start = functools.partial(self._start, b"get", target, only=few)
-        return ItemSearch(self._rpc, key, salt, start, finished)
+        return ItemSearch(self.rpc, key, salt, start, finished)
 
     async def put(self, item: MutableItem, *, cas: int | None = None) -> int:
         """Store an item on the closest nodes, and count those that acknowledged it.
@@ -176,14 +176,12 @@ class Dht:
         with trio.move_on_after(self._config.put_timeout):
             holders = await self._holders(item.target)
             for contact, token in holders:
-                if (
-                    free_at := self._rpc.free_at(contact.address, now := trio.current_time())
-                ) > now:
+                if (free_at := self.rpc.free_at(contact.address, now := trio.current_time())) > now:
                     await trio.sleep_until(free_at)
-                self._rpc.query(contact.address, b"put", {**arguments, b"token": token}, take_reply)
+                self.rpc.query(contact.address, b"put", {**arguments, b"token": token}, take_reply)
             sent_at = trio.current_time()
             while len(replies) < len(holders):
-                give_up_at = sent_at + (self._rpc.patience if replies else self._rpc.timeout)
+                give_up_at = sent_at + (self.rpc.patience if replies else self.rpc.timeout)
                 if trio.current_time() >= give_up_at:
                     break
                 await replied.wait(give_up_at)
@@ -193,7 +191,7 @@ class Dht:
 
     async def refresh(self) -> None:
         """Look for our own neighbours, and then for nodes to fill each bucket that has room."""
-        await (await self._start(b"find_node", self._rpc.own_id)).finish()
+        await (await self._start(b"find_node", self.rpc.own_id)).finish()
         # Not find_node: a `mainline` seed node would take the random target for our id.
         for target in self._table.refresh_targets(self._random):
             await (await self._start(b"get_peers", target)).finish()
@@ -225,7 +223,7 @@ class Dht:
             with trio.move_on_after(min(self._config.query_timeout, self._config.get_timeout)):
                 await self.wait_contact()
         lookup = Lookup(
-            self._rpc, method, target, deadline=deadline, on_answer=on_answer, follow=only is None
+            self.rpc, method, target, deadline=deadline, on_answer=on_answer, follow=only is None
         )
         now = trio.current_time()
         lookup.add(holder.contact for holder in only or self._routes.get(target, now) or ())
@@ -241,30 +239,30 @@ class Dht:
             if self._needs_routers or not len(self._table):
                 self._call_routers(nursery)
                 await trio.sleep(retry)
-                self._rpc.expire(trio.current_time())
+                self.rpc.expire(trio.current_time())
                 retry = min(2 * retry, _MAX_RETRY_SECONDS)
                 refresh_at = -math.inf
                 continue
             retry = _FIRST_RETRY_SECONDS
             now = trio.current_time()
             if self._config.serve and now >= serve_at:
-                self._rpc.read_only = False
+                self.rpc.read_only = False
             # A read-only node's own lookups fill its table well enough, and nobody else needs it.
-            if not self._rpc.read_only and (now >= refresh_at or len(self._table) < K):
+            if not self.rpc.read_only and (now >= refresh_at or len(self._table) < K):
                 refresh_at = now + _REFRESH_SECONDS
                 await self.refresh()
             self._tidy(trio.current_time())
             # Short pauses at first let servers that start together find each other.
-            pause = _UPKEEP_SECONDS if self._rpc.read_only else min(2 * pause, _UPKEEP_SECONDS)
+            pause = _UPKEEP_SECONDS if self.rpc.read_only else min(2 * pause, _UPKEEP_SECONDS)
             if not self._needs_routers and len(self._table):
                 await self._lost.wait(trio.current_time() + pause)
 
     def _tidy(self, now: float) -> None:
-        self._rpc.expire(now)
+        self.rpc.expire(now)
         self._server.expire(now)
-        if not self._rpc.read_only:
+        if not self.rpc.read_only:
             for contact in self._table.doubtful(now)[: 2 * K]:
-                self._rpc.query(contact.address, b"ping", {})
+                self.rpc.query(contact.address, b"ping", {})
         if len(self._table) > len(self._fallback) or self._random.random() < 0.1:
             self._save()
 
@@ -282,35 +280,35 @@ class Dht:
                 self._resolving.add(router)
                 nursery.start_soon(self._resolve_and_call, router)
         for address in self._random.sample(self._fallback, min(len(self._fallback), 2 * K)):
-            if address.family == self._rpc.family:
+            if address.family == self.rpc.family:
                 self._call(address)
 
     async def _resolve_and_call(self, router: Address) -> None:
         with trio.move_on_after(_RESOLVE_TIMEOUT_SECONDS):
-            for host in (await self._resolve(router.host, self._rpc.family))[:4]:
+            for host in (await self._resolve(router.host, self.rpc.family))[:4]:
                 if (address := Address(host, router.port)) != self.address:
                     self._call(address)
         self._resolving.remove(router)
 
     def _call(self, address: Address) -> None:
         def take_reply(fields: Fields | None) -> None:
-            for contact in referrals(self._rpc, fields or {}, address):
+            for contact in referrals(self.rpc, fields or {}, address):
                 self._hints.put(contact, True, trio.current_time())
 
-        self._rpc.query(address, b"find_node", {b"target": self._rpc.own_id}, take_reply)
+        self.rpc.query(address, b"find_node", {b"target": self.rpc.own_id}, take_reply)
 
     def _receive(self, datagram: bytes, source: Address) -> None:
         try:
             message = krpc.decode(datagram)
         except ProtocolError:
-            self._rpc.invalid += 1
+            self.rpc.invalid += 1
             return
         if message.get(b"y") != b"q":
-            self._rpc.receive(message, source)
-        elif not self._rpc.read_only and source.port:
+            self.rpc.receive(message, source)
+        elif not self.rpc.read_only and source.port:
             now = trio.current_time()
             self._served += 1
-            reply = self._server.answer(self._rpc.own_id, message, source, now)
+            reply = self._server.answer(self.rpc.own_id, message, source, now)
             self._datagrams.send(reply, source)
             if not message.get(b"ro"):
                 self._consider(message, source, now)
@@ -325,7 +323,7 @@ class Dht:
             self._checked.expire(now)
             if len(self._checked) < _MAX_CHECKS:
                 self._checked.put(source, True, now)
-                self._rpc.query(source, b"ping", {})
+                self.rpc.query(source, b"ping", {})
 
     def _closest(self, target: bytes) -> list[Contact]:
         return self._table.closest(target)
@@ -339,7 +337,7 @@ class Dht:
             seen_as = Address.unpack(message.get(b"ip"))
         except ProtocolError:
             return
-        if seen_as.family == self._rpc.family and reach(seen_as.host):
+        if seen_as.family == self.rpc.family and reach(seen_as.host):
             self._witnesses.put(contact.address.host, seen_as.host, now)
             if seen_as.host != self.external_host:
                 self._elect_external_host(now)
@@ -350,9 +348,9 @@ class Dht:
         if host is None or 2 * count <= votes.total():
             return
         self.external_host = host
-        if reach(host) is Reach.WORLD and not node_id.is_valid(self._rpc.own_id, host):
-            self._rpc.own_id = node_id.id_for(host, self._random)
-            contacts, self._table = self._table.contacts(), Table(self._rpc.own_id)
+        if reach(host) is Reach.WORLD and not node_id.is_valid(self.rpc.own_id, host):
+            self.rpc.own_id = node_id.id_for(host, self._random)
+            contacts, self._table = self._table.contacts(), Table(self.rpc.own_id)
             for contact in contacts:
                 self._table.heard_from(contact, now)
 

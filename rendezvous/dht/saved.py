@@ -8,7 +8,7 @@ import logging
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from ..files import write_atomically
+from .._base.files import write_atomically
 from ..peers import Address, is_ip
 
 _VERSION = 1

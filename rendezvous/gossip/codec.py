@@ -2,7 +2,7 @@
 
 from typing import assert_never
 
-from .. import ed25519
+from .._base import ed25519
 from ..errors import ProtocolError
 from .messages import (
     Disconnect,

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..checks import Section, bounded
+from .._base.checks import Section, bounded
 
 
 @dataclass(frozen=True, kw_only=True)

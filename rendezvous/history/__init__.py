@@ -1,6 +1,5 @@
-"""Clock stamps, the message log and its Merkle sync, and what wallets sign."""
+"""The message log, and its Merkle sync."""
 
 from .settings import HistoryConfig
-from .stamps import MAX_STAMP, HybridClock, message_id, stamp_at, stamp_seconds
 
-__all__ = ["MAX_STAMP", "HistoryConfig", "HybridClock", "message_id", "stamp_at", "stamp_seconds"]
+__all__ = ["HistoryConfig"]

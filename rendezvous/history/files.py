@@ -5,9 +5,9 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._base.files import write_atomically
 from ..errors import StartupError
-from ..files import write_atomically
-from .stamps import MAX_STAMP
+from ..messages.stamps import MAX_STAMP
 
 _CLOCK_VERSION = 1
 

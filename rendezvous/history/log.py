@@ -11,15 +11,16 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from ..clock import WallClock
-from ..database import connect, database_errors, prepare, transaction
+from .._base.clock import WallClock
+from .._base.database import connect, database_errors, prepare, transaction
 from ..events import Message
+from ..messages.batch import Batch
+from ..messages.kinds import KINDS, Scope
+from ..messages.stamps import MAX_STAMP, stamp_at
 from ..peers import Id
-from .batch import Batch, Scope
 from .merkle import MerkleTree
 from .row_index import RowIndex
 from .settings import HistoryConfig
-from .stamps import MAX_STAMP, stamp_at
 
 _VERSION = 1
 _SCHEMA = (
@@ -50,13 +51,14 @@ Cursor = tuple[int, bytes]
 
 def subject_of(scope: Scope, chat: bytes) -> bytes | None:
     """Chat payloads start with their chat's id, by which they are read."""
-    return bytes([scope]) + chat[:_SUBJECT_BYTES] if scope >= Scope.CHAT else None
+    return bytes([scope]) + chat[:_SUBJECT_BYTES] if KINDS[scope].filed_by_subject else None
 
 
 class MessageLog:
     """Any method may raise `DatabaseError`, and has then changed nothing."""
 
     def __init__(self, path: Path | None, config: HistoryConfig, wall_clock: WallClock) -> None:
+        self.is_on_disk = path is not None
         self._name = str(path or "the history")
         self._config = config
         self._wall_clock = wall_clock
@@ -88,8 +90,8 @@ class MessageLog:
         self._db.close()
 
     @property
-    def membership_share(self) -> float:
-        """Of the quarter of the log that it may take."""
+    def lasting_share(self) -> float:
+        """How full the quarter of the log is that messages which never expire may take."""
         return 4 * self._lasting_bytes / self._config.max_bytes
 
     def floor(self) -> int:
@@ -98,8 +100,8 @@ class MessageLog:
 
     def add(self, batch: Batch, *, trusted: bool) -> tuple[list[Message], list[Message]]:
         """Returns the messages that were stored, and those that are new but cannot be kept."""
-        lasts, floor = batch.scope is Scope.MEMBERSHIP, self.floor()
-        is_full = lasts and self.membership_share > 1
+        lasts, floor = KINDS[batch.scope].lasting, self.floor()
+        is_full = lasts and self.lasting_share > 1
         with self._errors():
             # An id covers its stamp, so a message later than all here is new.
             known = self.has([m.id for m in batch.messages if m.stamp <= self._latest])
@@ -220,13 +222,13 @@ class MessageLog:
         return found
 
     def _insert(self, batch: Batch, messages: list[Message], trusted: bool) -> None:
-        lasts = batch.scope is Scope.MEMBERSHIP
+        lasts = KINDS[batch.scope].lasting
         ids, stamps = [m.id for m in messages], [m.stamp for m in messages]
         positions = [MAX_STAMP] * len(ids) if lasts else stamps
         rows = range(self.last_row + 1, self.last_row + 1 + len(ids))
         payloads = [bytearray(m.payload) for m in messages]
         subjects: Sequence[object] = [0] * len(ids)
-        if batch.scope >= Scope.CHAT:
+        if KINDS[batch.scope].filed_by_subject:
             subjects = [subject_of(batch.scope, m.payload) for m in messages]
         proof = (batch.author, batch.scope, batch.sent_ms, batch.ids, batch.signature)
         with transaction(self._db):
@@ -245,7 +247,7 @@ class MessageLog:
         size = len(batch.ids) + _ROW_BYTES * (1 + len(ids)) + sum(map(len, payloads))
         self.count += len(ids)
         self.size_bytes += size
-        self._lasting_bytes += size * lasts
+        self._lasting_bytes += size if lasts else 0
         for since, tree in self._trees.items():
             tree.toggle([id for id, at in zip(ids, positions, strict=True) if at >= since])
 

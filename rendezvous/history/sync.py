@@ -11,10 +11,10 @@ import itertools
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 
 from ..errors import ProtocolError
-from .batch import MAX_BATCH, Batch, batch_fields, open_batch
+from ..messages.batch import MAX_BATCH, Batch, batch_fields, open_batch
+from ..messages.stamps import MAX_STAMP
 from .log import MessageLog
 from .merkle import FANOUT, SHORT_BYTES
-from .stamps import MAX_STAMP
 
 Ask = Callable[[dict[str, object]], Awaitable[object]]
 

@@ -18,7 +18,7 @@ from . import _chat_routes as chat
 from . import _node_routes as node
 from . import _topic_routes as topic
 from ._http import Limits, Refusal
-from ._state import Hub
+from .state import Hub
 
 
 def _asset(name: str) -> bytes:
@@ -73,7 +73,7 @@ def make_app(hub: Hub) -> ASGIApp:
     handlers = dict.fromkeys((Refusal, HTTPException, RendezvousError), _on_error)
     app = Starlette(routes=ROUTES, exception_handlers=handlers)
     app.router.redirect_slashes = False
-    data_dir, now = hub.node._config.data_dir, hub.node._environment.wall_clock()
+    data_dir, now = hub.node.config.data_dir, hub.node.environment.wall_clock()
     app.state.hub = hub
     app.state.replays = chat.Replays(Path(data_dir) if data_dir else None, int(now * 1000))
     return Limits(app, hub)

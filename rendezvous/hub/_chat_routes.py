@@ -9,15 +9,16 @@ import trio
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
-from ..chats import ChatMessage, Chats, ForbiddenError
+from ..chat.canonical import Fields, string_to_sign
+from ..chat.chats import ChatMessage, Chats, ForbiddenError
+from ..chat.libp2p import ed25519_peer_id
+from ..chat.membership import NONCE_BYTES, Kind, Operation, group_chat_id
+from ..chat.wallet import ADDRESS_BYTES, SIGNATURE_BYTES, is_signed_by, keccak256
 from ..errors import ProtocolError
-from ..history import MAX_STAMP, stamp_seconds
-from ..history.canonical import Fields, string_to_sign
 from ..history.files import ClockFile
-from ..history.membership import NONCE_BYTES, Kind, Operation, group_chat_id
-from ..history.wallet import ADDRESS_BYTES, SIGNATURE_BYTES, is_signed_by, keccak256
-from ..identity.libp2p import ed25519_peer_id
-from ._http import Refusal, channel_of, hex_bytes, hub_of, read_body, whole_number
+from ..messages.stamps import MAX_STAMP, stamp_seconds
+from ..topic import topic_parts
+from ._http import Refusal, hex_bytes, hub_of, read_body, served_topic, whole_number
 
 MAX_BODY_BYTES = 1 << 16
 WINDOW_MS = 30_000
@@ -68,14 +69,14 @@ async def _authenticate(request: Request) -> Signed:
         sent_ms = whole_number(headers.get("x-ts"), "X-Ts", 0, MAX_STAMP)
     except Refusal as refusal:
         raise Refusal(401, f"sign this request with a wallet: {refusal}") from None
-    if headers.get("x-node") != (node := ed25519_peer_id(hub.node.id)):
+    if headers.get("x-node") != (node := ed25519_peer_id(hub.id)):
         raise Refusal(401, "X-Node must be this node's PeerId, as `rendezvous id` prints it")
     content = await read_body(request, MAX_BODY_BYTES)
     query = Fields.of_query(request.scope["query_string"])
     body = Fields.of_body(content, headers.get("content-type", ""))
     path = request.scope["raw_path"].decode("latin-1")
     signed = string_to_sign(request.method, path, query, body, sent_ms, node)
-    now_ms = int(hub.node._environment.wall_clock() * 1000)
+    now_ms = int(hub.node.environment.wall_clock() * 1000)
     if abs(now_ms - sent_ms) > WINDOW_MS:
         raise Refusal(401, "X-Ts is over 30 s from this node's clock")
     if not is_signed_by(user, signed, signature):
@@ -86,8 +87,8 @@ async def _authenticate(request: Request) -> Signed:
         )
     # By what was signed, not by the signature, which has more than one valid form.
     request.app.state.replays.accept(keccak256(user + signed), sent_ms, now_ms)
-    topic = channel_of(request).topic
-    if topic._overlay.archive is None:
+    topic = served_topic(request).topic
+    if topic_parts(topic).swarm.archive is None:
         raise Refusal(409, "chats are kept in the history; start the hub with --history")
     return Signed(user, query, body, Chats(topic), now_ms)
 

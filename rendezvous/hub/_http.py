@@ -11,10 +11,10 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from .._base.tables import drop_oldest
 from ..identity import PeerEntry
-from ..tables import drop_oldest
-from ._channel import Channel
-from ._state import Hub
+from ._served_topic import ServedTopic
+from .state import Hub
 
 _BODY_SECONDS = 30.0
 _MAX_CLIENTS = 4096
@@ -43,7 +43,7 @@ def may_use(entry: PeerEntry, topic: str) -> bool:
 
 def bearer(request: Request, scope: str) -> PeerEntry:
     kind, _, token = request.headers.get("authorization", "").partition(" ")
-    entry = hub_of(request).node._policy.directory.entry_for_token(token.strip())
+    entry = hub_of(request).node.policy.index.entry_for_token(token.strip())
     if kind.lower() != "bearer" or entry is None:
         raise Refusal(401, "send a valid bearer token; make one with `rendezvous token create`")
     if scope not in entry.scopes:
@@ -51,13 +51,13 @@ def bearer(request: Request, scope: str) -> PeerEntry:
     return entry
 
 
-def channel_of(request: Request, entry: PeerEntry | None = None) -> Channel:
+def served_topic(request: Request, entry: PeerEntry | None = None) -> ServedTopic:
     name = unicodedata.normalize("NFC", unquote(request.path_params["topic"]))
     if entry is not None and not may_use(entry, name):
         raise Refusal(403, "this token is not for that topic")
-    if (channel := hub_of(request).channels.get(name)) is None:
+    if (served := hub_of(request).topics.get(name)) is None:
         raise Refusal(404, "this hub does not serve that topic")
-    return channel
+    return served
 
 
 async def read_body(request: Request, limit: int) -> bytes:

@@ -11,17 +11,17 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
 from .. import __version__
-from ..clock import unix_minute
+from .._base.clock import unix_minute
+from ..chat.libp2p import ed25519_peer_id
 from ..events import State
 from ..identity.certificate import spki_of
-from ..identity.libp2p import ed25519_peer_id
 from ..identity.peer_list import ListedPeer, sign_peer_list
 from ..swarm.carrier import Outlet
-from ..topic import Topic
+from ..topic import Topic, topic_parts
 from ..transport import Link
-from ._channel import Channel
 from ._http import Refusal, bearer, hub_of, may_use
-from ._state import Hub
+from ._served_topic import ServedTopic
+from .state import Hub
 
 _PING_SECONDS = 1.0
 _READY = (State.JOINED, State.NOBODY_HERE)
@@ -33,12 +33,12 @@ _TOPIC_COUNTERS = (
 )
 
 
-def _visible(request: Request) -> dict[str, Channel]:
+def _visible(request: Request) -> dict[str, ServedTopic]:
     entry = bearer(request, "read")
-    channels = {n: c for n, c in hub_of(request).channels.items() if may_use(entry, n)}
-    if not channels:
+    topics = {n: each for n, each in hub_of(request).topics.items() if may_use(entry, n)}
+    if not topics:
         raise Refusal(403, "this token is for no topic of this hub")
-    return channels
+    return topics
 
 
 async def health(request: Request) -> Response:
@@ -46,12 +46,13 @@ async def health(request: Request) -> Response:
 
 
 async def readiness(request: Request) -> Response:
-    is_ready = all(c.topic.status.state in _READY for c in hub_of(request).channels.values())
+    is_ready = all(each.topic.status.state in _READY for each in hub_of(request).topics.values())
     return JSONResponse({"ok": is_ready}, 200 if is_ready else 503)
 
 
 async def status(request: Request) -> Response:
-    channels, node = _visible(request), hub_of(request).node
+    topics, hub = _visible(request), hub_of(request)
+    node = hub.node
     round_trips: dict[bytes, float] = {}
 
     async def ping(link: Outlet) -> None:
@@ -59,22 +60,22 @@ async def status(request: Request) -> Response:
         if isinstance(link, Link) and await link.confirm():
             round_trips[link.peer] = round(1000 * (trio.current_time() - sent_at), 2)
 
-    links = {
-        link.peer: link for c in channels.values() for link in c.topic._overlay.neighbor_links()
-    }
+    links = {link.peer: link for each in topics.values() for link in each.swarm.links.outlets()}
     with trio.move_on_after(_PING_SECONDS):
         async with trio.open_nursery() as nursery:
             for link in links.values():
                 nursery.start_soon(ping, link)
-    minute = unix_minute(node._environment.wall_clock())
+    minute = unix_minute(node.environment.wall_clock())
     return JSONResponse(
         {
             "version": __version__,
-            "id": node.id.hex(),
-            "peer_id": ed25519_peer_id(node.id),
-            "addrs": list(map(str, node.addrs)),
-            "dht": dataclasses.asdict(node._dht.statistics()),
-            "topics": [_topic_status(n, c.topic, minute, round_trips) for n, c in channels.items()],
+            "id": hub.id.hex(),
+            "peer_id": ed25519_peer_id(hub.id),
+            "addrs": list(map(str, node.addresses())),
+            "dht": dataclasses.asdict(node.dht.statistics()),
+            "topics": [
+                _topic_status(n, each.topic, minute, round_trips) for n, each in topics.items()
+            ],
         }
     )
 
@@ -95,8 +96,8 @@ def _topic_status(
             }
             for each in statistics.neighbors
         ],
-        "slots": topic._store.peek(minute),
-        "announcements": len(topic._overlay.announced(minute)),
+        "slots": topic_parts(topic).records.peek(minute),
+        "announcements": len(topic_parts(topic).swarm.announced(minute)),
         "messages_queued": statistics.messages_queued,
         **{key: getattr(statistics, key) for key in _TOPIC_COUNTERS},
         "history": statistics.history and dataclasses.asdict(statistics.history),
@@ -104,12 +105,12 @@ def _topic_status(
 
 
 class _Metrics(Collector):
-    def __init__(self, hub: Hub, channels: dict[str, Channel]) -> None:
+    def __init__(self, hub: Hub, topics: dict[str, ServedTopic]) -> None:
         self._hub = hub
-        self._channels = channels
+        self._topics = topics
 
     def collect(self) -> Iterator[Metric]:
-        dht = self._hub.node._dht.statistics()
+        dht = self._hub.node.dht.statistics()
         yield GaugeMetricFamily("rendezvous_dht_nodes", "Nodes in the routing table.", dht.nodes)
         for key in ("queries_sent", "queries_answered", "timeouts", "invalid"):
             yield CounterMetricFamily(f"rendezvous_dht_{key}", _words(key), getattr(dht, key))
@@ -117,15 +118,15 @@ class _Metrics(Collector):
             "rendezvous_state", "1 for the status.", labels=["topic", "state"]
         )
         families: dict[str, GaugeMetricFamily | CounterMetricFamily] = {}
-        for name, channel in self._channels.items():
-            statistics = channel.topic.statistics()
+        for name, served in self._topics.items():
+            statistics = served.topic.statistics()
             for state in State:
-                states.add_metric([name, state], state is channel.topic.status.state)
+                states.add_metric([name, state], state is served.topic.status.state)
             counters = {key: getattr(statistics, key) for key in _TOPIC_COUNTERS}
             gauges = {
                 "neighbors": len(statistics.neighbors),
                 "messages_queued": statistics.messages_queued,
-                "event_streams": channel.streams,
+                "event_streams": served.streams,
             }
             if history := statistics.history:
                 counters |= {
@@ -154,13 +155,16 @@ async def metrics(request: Request) -> Response:
 
 
 async def peer_list(request: Request) -> Response:
-    channels, hub = _visible(request), hub_of(request)
+    topics, hub = _visible(request), hub_of(request)
     node = hub.node
-    peers = {ListedPeer(address, spki_of(node._certificate.der), node.id) for address in node.addrs}
-    for channel in channels.values():
-        neighbors = channel.topic._overlay.neighbors()
+    peers = {
+        ListedPeer(address, spki_of(node.identity.certificate.der), hub.id)
+        for address in node.addresses()
+    }
+    for served in topics.values():
+        neighbors = served.swarm.neighbors()
         peers |= {
             ListedPeer(address, None, peer.id) for peer in neighbors for address in peer.addrs
         }
-    document = sign_peer_list(hub.certificate, peers, node._environment.wall_clock())
+    document = sign_peer_list(hub.certificate, peers, node.environment.wall_clock())
     return Response(document, media_type="application/json")

@@ -7,10 +7,10 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import Receive, Scope, Send
 
-from ..history import MAX_STAMP, stamp_at
-from ..shapes import event_fields
-from ._channel import Channel
-from ._http import Refusal, bearer, channel_of, hex_bytes, hub_of, read_body, whole_number
+from ..messages.stamps import MAX_STAMP, stamp_at
+from ._http import Refusal, bearer, hex_bytes, hub_of, read_body, served_topic, whole_number
+from ._served_topic import ServedTopic
+from .shapes import event_fields
 
 _QUEUE_SECONDS = 5.0
 _MAX_PAGE = 1000
@@ -19,14 +19,14 @@ _LAST_SECOND = 10**11
 
 
 async def post_message(request: Request) -> Response:
-    channel = channel_of(request, bearer(request, "write"))
-    payload = await read_body(request, channel.topic.max_message_bytes)
+    served = served_topic(request, bearer(request, "write"))
+    payload = await read_body(request, served.topic.max_message_bytes)
     message = None
     with trio.move_on_after(_QUEUE_SECONDS):
-        message = await channel.post(payload)
+        message = await served.post(payload)
     if message is None:
         raise Refusal(429, "the topic's queue is full, so this was not sent; see /status")
-    return JSONResponse({"id": message.id.hex(), "joined": bool(channel.topic.neighbors)}, 202)
+    return JSONResponse({"id": message.id.hex(), "joined": bool(served.topic.neighbors)}, 202)
 
 
 def _seconds(text: str) -> float:
@@ -37,7 +37,7 @@ def _seconds(text: str) -> float:
 
 
 async def list_messages(request: Request) -> Response:
-    archive = channel_of(request, bearer(request, "read")).topic._overlay.archive
+    archive = served_topic(request, bearer(request, "read")).swarm.archive
     query = request.query_params
     limit = whole_number(query.get("limit", "100"), "limit", 1, _MAX_PAGE)
     after = (stamp_at(_seconds(query.get("since", "0"))), b"")
@@ -57,21 +57,21 @@ async def list_messages(request: Request) -> Response:
 
 
 async def follow(request: Request) -> Response:
-    channel, hub = channel_of(request, bearer(request, "read")), hub_of(request)
+    served, hub = served_topic(request, bearer(request, "read")), hub_of(request)
     last = request.headers.get("last-event-id")
     last_id = hex_bytes(last, "Last-Event-ID", 32) if last else None
     # Some connections are kept back, so that streams never lock out a post or a health check.
-    if sum(each.streams for each in hub.channels.values()) >= hub.config.max_connections * 9 // 10:
+    if sum(each.streams for each in hub.topics.values()) >= hub.config.max_connections * 9 // 10:
         raise Refusal(429, "this hub has all the streams that it takes")
     if request.method == "HEAD":
         return Response(media_type="text/event-stream")
-    return _EventStream(request, channel, last_id)
+    return _EventStream(request, served, last_id)
 
 
 class _EventStream(Response):
-    def __init__(self, request: Request, channel: Channel, last_id: bytes | None) -> None:
+    def __init__(self, request: Request, served: ServedTopic, last_id: bytes | None) -> None:
         self._request = request
-        self._channel = channel
+        self._served = served
         self._last_id = last_id
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -82,18 +82,18 @@ class _EventStream(Response):
 
         async def until_revoked() -> None:
             try:
-                while channel_of(self._request, bearer(self._request, "read")):
-                    await hub_of(self._request).node._policy.directory.changed.wait()
+                while served_topic(self._request, bearer(self._request, "read")):
+                    await hub_of(self._request).node.policy.index.changed.wait()
             except Refusal:
                 nursery.cancel_scope.cancel()
 
         headers = [(b"content-type", b"text/event-stream"), (b"x-accel-buffering", b"no")]
-        self._channel.streams += 1
+        self._served.streams += 1
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(until_hung_up)
                 nursery.start_soon(until_revoked)
-                stream = self._channel.stream(self._last_id)
+                stream = self._served.stream(self._last_id)
                 first = await anext(stream)  # The client may rely on all that follows its 200.
                 await send({"type": "http.response.start", "status": 200, "headers": headers})
                 async with aclosing(stream):
@@ -101,5 +101,5 @@ class _EventStream(Response):
                     async for chunk in stream:
                         await send({"type": "http.response.body", "body": chunk, "more_body": True})
         finally:
-            self._channel.streams -= 1
+            self._served.streams -= 1
         await send({"type": "http.response.body"})

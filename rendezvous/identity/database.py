@@ -10,7 +10,14 @@ from pathlib import Path
 
 import trio
 
-from ..database import BUSY_SECONDS, DatabaseError, connect, database_errors, prepare, transaction
+from .._base.database import (
+    BUSY_SECONDS,
+    DatabaseError,
+    connect,
+    database_errors,
+    prepare,
+    transaction,
+)
 from .entries import PeerEntry, TrustState
 
 _POLL_SECONDS = 0.25

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, Self, runtime_checkable
 
-from ..checks import Section
-from ..ed25519 import is_public_key
+from .._base.checks import Section
+from .._base.ed25519 import is_public_key
 from ..errors import ConfigError
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.@-]{0,63}", re.ASCII)

@@ -4,7 +4,7 @@ import logging
 import os
 from pathlib import Path
 
-from ..ed25519 import KEY_BYTES, is_public_key
+from .._base.ed25519 import KEY_BYTES, is_public_key
 from .entries import PeerEntry, is_name, key_fingerprint
 
 _log = logging.getLogger(__name__)

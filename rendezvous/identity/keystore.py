@@ -15,9 +15,9 @@ from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
-from ..ed25519 import KEY_BYTES, KeyPair
+from .._base.ed25519 import KEY_BYTES, KeyPair
+from .._base.files import sync_directory, try_lock, write_atomically
 from ..errors import DirectoryInUseError, ProtocolError, StartupError
-from ..files import sync_directory, try_lock, write_atomically
 from .certificate import Certificate
 from .succession import MAX_CHAIN, Succession, pack_successions, unpack_successions
 

@@ -13,8 +13,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from ..errors import ConfigError, UntrustedError
 from ..peers import Address
 from .certificate import Certificate, spki_of
-from .directory import Directory
 from .entries import hash_fingerprint
+from .index import TrustIndex
 
 MAX_LIST_BYTES = 1 << 18
 MAX_AGE_SECONDS = 300
@@ -103,7 +103,7 @@ def _read_entry(entry: dict[str, Any]) -> ListedPeer:
     return ListedPeer(Address.parse(entry["addr"]), key, id)
 
 
-def without_conflicts(peers: Iterable[ListedPeer], directory: Directory) -> list[ListedPeer]:
+def without_conflicts(peers: Iterable[ListedPeer], directory: TrustIndex) -> list[ListedPeer]:
     """Leave out those for which the list gives another certificate than the one that we pin."""
 
     def conflicts(peer: ListedPeer) -> bool:

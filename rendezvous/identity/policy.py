@@ -15,11 +15,11 @@ from dataclasses import dataclass, replace
 
 import trio
 
+from .._base.tables import drop_oldest
 from ..errors import UntrustedError
 from ..peers import Id
-from ..tables import drop_oldest
-from .directory import Directory
 from .entries import PeerEntry, fingerprints_of, key_fingerprint
+from .index import TrustIndex
 from .settings import Applicant, TrustConfig
 from .succession import Succession
 
@@ -48,9 +48,9 @@ def _matches(name: str | None, patterns: Sequence[str]) -> bool:
 
 
 class Policy:
-    def __init__(self, config: TrustConfig, directory: Directory, claims: Claims) -> None:
+    def __init__(self, config: TrustConfig, index: TrustIndex, claims: Claims) -> None:
         self.claims = claims
-        self.directory = directory
+        self.index = index
         self.successions = {succession.old: succession for succession in claims.successions}
         """The latest that we have verified, to pass on to members who never meet their peer."""
         self._is_strict = config.mode == "strict"
@@ -60,38 +60,35 @@ class Policy:
     def reconfigure(self, config: TrustConfig) -> None:
         self._is_strict = config.mode == "strict"
         self.claims = replace(self.claims, secret_only=config.secret_only)
-        self.directory.reconfigure(config)
+        self.index.reconfigure(config)
 
     def delivers(self, author: bytes) -> bool:
         # A retired key's last messages may still be on their way, but they cannot be told from
         # those of whoever has the key now.
-        directory = self.directory
-        if author in directory.successors or directory.is_blocked(author):
+        index = self.index
+        if author in index.successors or index.is_blocked(author):
             return False
-        return not self._is_strict or directory.entry_for(author) is not None
+        return not self._is_strict or index.entry_for(author) is not None
 
     def is_sure_of(self, key: bytes) -> bool:
         """Whether this key will pass, whatever an honest holder of it claims."""
-        is_free = not self._is_strict and not len(self.directory)
-        is_known = is_free or self.directory.entry_for(key) is not None
+        is_free = not self._is_strict and not len(self.index)
+        is_known = is_free or self.index.entry_for(key) is not None
         return is_known and self._admit is None and self.delivers(key)
 
     def follow(self, successions: Sequence[Succession]) -> tuple[Succession, ...]:
         """Move the pins that these concern. Returns those that did, to be passed on."""
-        directory, followed = self.directory, []
+        index, followed = self.index, []
         for succession in successions:
             old, new = succession.old, succession.new
-            if directory.entry_for(old) is None or not self._stands(succession):
+            if index.entry_for(old) is None or not self._stands(succession):
                 continue
-            if old in directory.successors or new in directory.successors:
+            if old in index.successors or new in index.successors:
                 continue
-            if (
-                directory.rotations_to(old) >= MAX_ROTATIONS
-                or len(directory.successors) >= MAX_LEARNED
-            ):
+            if index.rotations_to(old) >= MAX_ROTATIONS or len(index.successors) >= MAX_LEARNED:
                 self._warn(old, f"not following {old.hex()[:8]} to a new key: too many rotations")
                 continue
-            directory.record((old, new))
+            index.record((old, new))
             followed.append(succession)
             self.successions[old] = succession
             drop_oldest(self.successions, MAX_PASSED_ON)
@@ -110,24 +107,24 @@ class Policy:
 
     def _stands(self, succession: Succession) -> bool:
         """The first word of a key is final, and a blocked key has none."""
-        old, directory = succession.old, self.directory
-        is_first = directory.successors.get(old, succession.new) == succession.new
-        return is_first and not directory.is_blocked(old) and succession.is_authentic()
+        old, index = succession.old, self.index
+        is_first = index.successors.get(old, succession.new) == succession.new
+        return is_first and not index.is_blocked(old) and succession.is_authentic()
 
     def admit(self, key: bytes, claims: Claims, topic: bytes) -> PeerEntry | None:
         """The peer's entry, if it has one. UntrustedError if it may not enter."""
         entry = self.check(key, claims, topic)
         if entry is None and claims.name is not None and not self._waives(claims):
-            if len(self.directory) < MAX_LEARNED:
+            if len(self.index) < MAX_LEARNED:
                 entry = PeerEntry(name=claims.name, fingerprints=[key_fingerprint(key)])
-                self.directory.record(entry)
+                self.index.record(entry)
             else:
                 self._warn(b"", f"{claims.name} is not pinned: the trust store is full; prune it")
         return entry
 
     def check(self, key: bytes, claims: Claims, topic: bytes) -> PeerEntry | None:
         """As `admit`, but it changes nothing."""
-        entry = self.directory.entry_for(key)
+        entry = self.index.entry_for(key)
         problem = self._problem(key, claims, entry)
         if problem is None and self._admit is not None:
             try:
@@ -142,14 +139,14 @@ class Policy:
         return entry
 
     def _problem(self, key: bytes, claims: Claims, entry: PeerEntry | None) -> str | None:
-        directory, name = self.directory, claims.name
-        if directory.is_blocked(key):
+        index, name = self.index, claims.name
+        if index.is_blocked(key):
             return f"its key is blocked; `rendezvous trust unblock {key.hex()}` undoes that"
-        if key in directory.successors:
+        if key in index.successors:
             return "its key was retired by a rotation; it must use its new key"
         if self._waives(claims):
             return None
-        rivals = directory.named(name) if name else []
+        rivals = index.named(name) if name else []
         ours = set(fingerprints_of(key))
         if rivals and all(ours.isdisjoint(rival.fingerprints) for rival in rivals):
             return (

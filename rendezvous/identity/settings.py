@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from ..checks import Section
+from .._base.checks import Section
 from ..errors import ConfigError
 from ..peers import Id
 from .entries import PeerEntry, TrustStore, parse_fingerprint

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from .. import ed25519
+from .._base import ed25519
 from ..errors import ProtocolError
 
 SUCCESSION_BYTES = 192

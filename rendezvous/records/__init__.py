@@ -1,8 +1,8 @@
 """Per-minute records: how members leave their addresses on a DHT for each other."""
 
-from ._keys import DefaultSecretRotation, SecretRotation
-from ._record import MAX_PAYLOAD_BYTES, Record, RecordContent
 from ._store import Fetched, Published, RecordStore
+from .keys import DefaultSecretRotation, SecretRotation
+from .record import MAX_PAYLOAD_BYTES, Record, RecordContent
 
 __all__ = [
     "MAX_PAYLOAD_BYTES",

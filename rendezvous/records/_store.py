@@ -7,7 +7,7 @@ from typing import Protocol
 
 import trio
 
-from ._record import Record, RecordContent
+from .record import Record, RecordContent
 
 Describe = Callable[[], Awaitable[RecordContent]]
 Found = trio.abc.SendChannel[Record]

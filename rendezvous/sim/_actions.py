@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..checks import Section, bounded
+from .._base.checks import Section, bounded
 from ..errors import ConfigError
 
 MAX_SECONDS = 7 * 86400.0

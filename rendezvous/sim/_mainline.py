@@ -13,7 +13,7 @@ from random import Random
 
 import trio
 
-from ..checks import Section, bounded
+from .._base.checks import Section, bounded
 from ..dht import DhtConfig, krpc, node_id
 from ..dht.krpc import Contact
 from ..dht.server import Server

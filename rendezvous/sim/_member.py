@@ -12,10 +12,11 @@ from ..discovery import run_actors
 from ..environment import Environment
 from ..events import Event, Message, Status
 from ..history import HistoryConfig
+from ..node import node_parts, open_topic_on
 from ..records import RecordStore
-from ..records._keys import TopicKeys
+from ..records.keys import TopicKeys
 from ..startup import start_node
-from ..topic import Topic
+from ..topic import Topic, topic_parts
 from ._host import Host
 from ._reference import Reference
 from ._scenario import Group
@@ -64,8 +65,9 @@ class Member:
                     observe(self, item)
 
             if profile == "reference":
+                parts = node_parts(node)
                 await Reference(
-                    node._dht, TOPIC, node._keys, swarm, config, environment, watch
+                    parts.dht, TOPIC, parts.identity.keys, swarm, config, environment, watch
                 ).run()
             else:
                 await run_actors(swarm, store, config, environment, watch)
@@ -73,11 +75,11 @@ class Member:
         with self.scope:
             async with (
                 start_node(config, self.host.environment) as node,
-                node._open_topic([TOPIC], config, discover) as topic,
+                open_topic_on(node, [TOPIC], config, discover) as topic,
             ):
                 await trio.lowlevel.checkpoint_if_cancelled()
                 self.topic, self.messages, self.messages_read = topic, topic.messages(), 0
                 opened(self)
-                async for event in topic._overlay.events():
+                async for event in topic_parts(topic).swarm.events():
                     observe(self, event)
         self.stopped.set()

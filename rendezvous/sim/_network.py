@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any, Protocol
 
-from ..checks import Section, bounded
+from .._base.checks import Section, bounded
 from ..errors import ConfigError
 from ..peers import Address
 from ._time import VirtualClock

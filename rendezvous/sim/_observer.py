@@ -9,10 +9,11 @@ import trio
 from ..actors import Merged
 from ..errors import LaggedError
 from ..events import Event, JoinFailed, NeighborDown, NeighborUp, Status
+from ..topic import topic_parts
 from ._member import Member
 from ._result import Metrics, percentile
 from ._scenario import Expectation
-from ._trace import TraceEvent
+from .trace import TraceEvent
 
 NUMBER_BYTES = 8
 
@@ -100,7 +101,9 @@ class Observer:
 
     def components(self) -> int:
         """Connected parts of the running members. A link counts if both ends hold it."""
-        views = (member.topic._overlay.views for member in self.members if member.topic)
+        views = (
+            topic_parts(member.topic).swarm.links.views for member in self.members if member.topic
+        )
         left = {view.me.id: view.active for view in views}
         count = 0
         while left:
@@ -183,7 +186,9 @@ class Observer:
 
     async def _read(self, member: Member) -> None:
         bit, sent = 1 << member.number, self._sent
-        while member.topic and member.messages_read < member.topic._overlay.inbox.received:
+        while (
+            member.topic and member.messages_read < topic_parts(member.topic).swarm.inbox.received
+        ):
             assert member.messages is not None
             member.messages_read += 1
             try:
@@ -204,7 +209,7 @@ class Observer:
     def _envelopes(self, member: Member) -> dict[str, int]:
         if member.topic is None:
             return {}
-        tree = member.topic._overlay.tree
+        tree = topic_parts(member.topic).swarm.tree.state
         return {"envelopes": tree.payloads, "duplicates": tree.duplicates}
 
     def _count_datagram(self, data: bytes) -> None:

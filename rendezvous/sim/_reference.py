@@ -13,19 +13,19 @@ from contextlib import suppress
 
 import trio
 
+from .._base.clock import unix_minute
+from .._base.ed25519 import KeyPair
 from ..actors import Merged, Swarm
-from ..clock import unix_minute
 from ..config import Config
 from ..dht import MAX_SEQ, Dht, MutableItem
-from ..ed25519 import KeyPair
 from ..environment import Environment
 from ..errors import ProtocolError
 from ..events import State, Status
 from ..peers import Peer
 from ..records import RecordContent
-from ..records._keys import TopicKeys
-from ..records._record import sign_record, verify_record
-from ..records._sealing import open_value, seal_value
+from ..records.keys import TopicKeys
+from ..records.record import sign_record, verify_record
+from ..records.sealing import open_value, seal_value
 
 _REQUEST_TIMEOUT_SECONDS = 2.0
 """The `mainline` crate's."""
@@ -65,7 +65,7 @@ class Reference:
 
     async def _look_up(self, keys: KeyPair, salt: bytes) -> list[MutableItem]:
         async with self._turn:
-            rpc, search = self._dht._rpc, self._dht.get(keys.public, salt)
+            rpc, search = self._dht.rpc, self._dht.get(keys.public, salt)
             sent = rpc.sent
             items = [item async for item in search]
             if rpc.sent - sent > search.answers > 0:  # Our client gave up after its patience.

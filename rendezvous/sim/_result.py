@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ._trace import TraceEvent
+from .trace import TraceEvent
 
 Metrics = Mapping[str, float | None]
 

@@ -9,10 +9,11 @@ from random import Random
 
 import trio
 
-from ..clock import unix_minute
+from .._base.clock import unix_minute
+from .._base.tasks import open_background
 from ..dht import MAX_SEQ, MutableItem
 from ..discovery import open_dht
-from ..tasks import open_background
+from ..topic import topic_parts
 from . import _actions as actions
 from ._faults import with_faults_picked
 from ._internet import on_model_dht
@@ -21,8 +22,8 @@ from ._observer import NUMBER_BYTES, Observer
 from ._result import Result
 from ._scenario import Expectation, Group, Scenario, load_scenario
 from ._time import run_virtually
-from ._trace import trace_hash
 from ._world import EPOCH, World, open_world
+from .trace import trace_hash
 
 _STEP_SECONDS = 0.5
 _SAMPLES = 300
@@ -225,7 +226,7 @@ class _Play:
             if joined := [m for m in self._running(action.group) if m.first_peer_at is not None]:
                 author = self._random.choice(joined)
                 assert author.topic is not None
-                if author.topic._overlay.outbox.has_room(action.size):
+                if topic_parts(author.topic).swarm.sender.outbox.has_room(action.size):
                     number = self._observer.next_message(author).to_bytes(NUMBER_BYTES)
                     await author.topic.broadcast(number.ljust(action.size, b"."))
 

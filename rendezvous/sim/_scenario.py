@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..checks import Section, bounded, naming
+from .._base.checks import Section, bounded, naming
+from .._base.text import decode_file, read_bounded
+from .._base.toml import MAX_FILE_BYTES, build, parse_toml, suggestion
 from ..config import Config
 from ..errors import ConfigError
 from ..events import State
-from ..text import decode_file, read_bounded
-from ..toml import MAX_FILE_BYTES, build, parse_toml, suggestion
 from ._actions import ACTIONS, MAX_NODES, MAX_SECONDS, Action, check_choice
 from ._mainline import DhtModel
 from ._network import NetworkModel

@@ -7,11 +7,11 @@ from typing import NoReturn
 
 import trio
 
+from .._base.tasks import Bell
 from ..errors import LinkError
 from ..identity import Certificate
 from ..peers import Address
-from ..tasks import Bell
-from ..transport.wire import SMALL_FRAME_BYTES, Route
+from ..transport.wire import SMALL_FRAME_BYTES, WirePath
 from ._network import Network, Place
 
 _RESEND_SECONDS = 0.2
@@ -79,8 +79,8 @@ class SimWire:
     async def wait_progress(self, deadline: float) -> None:
         await trio.sleep_until(deadline)
 
-    def route(self) -> Route:
-        return Route("tls", "direct", str(self.remote))
+    def path(self) -> WirePath:
+        return WirePath("tls", "direct", str(self.remote))
 
     def close(self) -> None:
         if not self._closed:

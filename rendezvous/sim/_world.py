@@ -7,8 +7,8 @@ from random import Random
 
 import trio
 
+from .._base.tasks import open_background
 from ..peers import Address
-from ..tasks import open_background
 from ._host import Host, Interface
 from ._mainline import DhtModel, DhtNode, Mainline
 from ._network import Network, NetworkModel, Place

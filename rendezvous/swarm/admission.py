@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .. import cbor
+from .._base import cbor
 from ..errors import ProtocolError
 from ..identity.entries import is_name
 from ..identity.policy import Claims

@@ -6,10 +6,12 @@ publisher is not in it therefore comes from another swarm.
 
 from collections.abc import Iterable
 
-from .. import cbor
-from ..clock import WallClock, unix_minute
+from .._base import cbor
+from .._base.clock import WallClock, unix_minute
 from ..errors import ProtocolError
 from ..peers import ID_BYTES
+from .frames import Frame
+from .neighbors import Neighbors
 
 Announcement = tuple[int, bytes]
 
@@ -19,17 +21,33 @@ _MAX_PER_MINUTE = 256
 
 
 class Announcements:
-    def __init__(self, wall_clock: WallClock) -> None:
+    def __init__(self, neighbors: Neighbors, wall_clock: WallClock) -> None:
+        self._neighbors = neighbors
         self._wall_clock = wall_clock
         self._minutes: dict[int, dict[bytes, None]] = {}
 
     def of(self, minute: int) -> frozenset[bytes]:
         return frozenset(self._minutes.get(minute, ()))
 
-    def all(self) -> list[Announcement]:
-        return [(minute, key) for minute, keys in self._minutes.items() for key in keys]
+    def announce(self, minute: int) -> None:
+        self._send(self._neighbors.ids, self._add([(minute, self._neighbors.own_id)]))
 
-    def add(self, announcements: Iterable[Announcement]) -> list[Announcement]:
+    def receive(self, peer: bytes, body: bytes) -> None:
+        others = [id for id in self._neighbors.ids if id != peer]
+        self._send(others, self._add(decode_announcements(body)))
+
+    def neighbor_up(self, peer: bytes) -> None:
+        known = [(minute, key) for minute, keys in self._minutes.items() for key in keys]
+        self._send([peer], known)
+
+    def neighbor_down(self, peer: bytes, reason: str) -> None:
+        pass
+
+    def _send(self, peers: Iterable[bytes], announcements: list[Announcement]) -> None:
+        if announcements:
+            self._neighbors.carrier.send(peers, Frame.ANNOUNCE, cbor.encode(announcements))
+
+    def _add(self, announcements: Iterable[Announcement]) -> list[Announcement]:
         """Returns those that were new."""
         now = unix_minute(self._wall_clock())
         for minute in [minute for minute in self._minutes if abs(minute - now) > _KEPT_MINUTES]:

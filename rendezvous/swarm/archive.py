@@ -1,22 +1,26 @@
 """A topic's history at work: stores what passes, and catches up from its neighbours."""
 
 import logging
-from collections.abc import AsyncGenerator, Callable, Sequence
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from random import Random
 from typing import NoReturn
 
 import trio
 
-from .. import cbor
-from ..database import DatabaseError
+from .._base import cbor
+from .._base.database import DatabaseError
+from .._base.tables import drop_oldest
+from .._base.tasks import Bell, Seldom
 from ..errors import LinkError, ProtocolError
 from ..events import Message
-from ..history import HistoryConfig, HybridClock, sync
-from ..history.batch import Batch, Scope
+from ..history import HistoryConfig, sync
 from ..history.log import Cursor, MessageLog
-from ..tables import drop_oldest
-from ..tasks import Bell, Seldom
+from ..messages.batch import Batch
+from ..messages.kinds import KINDS
+from ..messages.stamps import HybridClock
+from .carrier import Carrier
+from .frames import Frame
 from .inbox import Inbox
 
 _REPLY_SECONDS = 10.0
@@ -25,7 +29,12 @@ _MAX_UNSTORED = 1 << 16
 
 _log = logging.getLogger(__name__)
 
-Send = Callable[[Sequence[bytes], bytes], None]
+
+def decline_sync(carrier: Carrier, peer: bytes, body: bytes) -> None:
+    """For a topic with no history, which an empty reply says."""
+    match cbor.decode(body):
+        case {"request": int(number)}:
+            carrier.send([peer], Frame.SYNC, cbor.encode({"reply": number}))
 
 
 class Archive:
@@ -33,6 +42,7 @@ class Archive:
         self,
         log: MessageLog,
         topic_hash: bytes,
+        carrier: Carrier,
         inbox: Inbox,
         clock: HybridClock,
         config: HistoryConfig,
@@ -48,7 +58,7 @@ class Archive:
         self._clock = clock
         self._config = config
         self._random = random
-        self._send: Send = lambda peers, body: None
+        self._carrier = carrier
         self._due: dict[bytes, float] = {}
         """When to pull from each neighbour."""
         self._awaited: bytes | None = None
@@ -58,9 +68,13 @@ class Archive:
         self._warning = Seldom()
         self._changed = Bell()
 
+    @property
+    def outlives_us(self) -> bool:
+        return self.log.is_on_disk and not self.errors
+
     def keep(self, batch: Batch) -> Sequence[Message]:
         """Store a live batch, and return those of its messages that we have not had before."""
-        if batch.scope is Scope.NEIGHBORS:
+        if not KINDS[batch.scope].stored:
             return batch.messages
         try:
             return self._store(batch, live=True)
@@ -85,7 +99,7 @@ class Archive:
         self._due[peer] = trio.current_time()
         self._changed.ring()
 
-    def neighbor_down(self, peer: bytes) -> None:
+    def neighbor_down(self, peer: bytes, reason: str) -> None:
         self._due.pop(peer, None)
         self._changed.ring()
 
@@ -108,9 +122,8 @@ class Archive:
             case {"news": True} if peer in self._due:
                 self.neighbor_up(peer)
 
-    async def run(self, send: Send) -> NoReturn:
+    async def run(self) -> NoReturn:
         """Pulls from one neighbour at a time, so that nothing is fetched twice."""
-        self._send = send
         while True:
             await self._trim()
             now, due = trio.current_time(), self._due
@@ -154,13 +167,13 @@ class Archive:
         try:
             for batch in batches:
                 latest = max(message.stamp for message in batch.messages)
-                if batch.scope is not Scope.NEIGHBORS and self._clock.accepts(latest):
+                if KINDS[batch.scope].stored and self._clock.accepts(latest):
                     if self._inbox.trusts(batch.author):
                         self._clock.follow(latest)
                     count = self.log.count
                     new = self._store(batch, live=False)
                     self.caught_up += max(self.log.count - count, len(new))
-                    recovered += new if batch.scope is Scope.SWARM else ()
+                    recovered += new if KINDS[batch.scope].delivered else ()
         finally:
             recovered.sort(key=lambda message: (message.stamp, message.id))
             self._inbox.deliver_recovered(recovered)
@@ -189,7 +202,7 @@ class Archive:
     def _transmit(self, peers: Sequence[bytes], fields: dict[str, object]) -> None:
         body = cbor.encode(fields)
         self.sync_bytes += len(body) * len(peers)
-        self._send(peers, body)
+        self._carrier.send(peers, Frame.SYNC, body)
 
     def _warn(self, error: DatabaseError) -> None:
         self.errors += 1

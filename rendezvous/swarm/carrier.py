@@ -1,14 +1,21 @@
-"""The seam between a topic's overlay and whatever takes its gossip to peers."""
+"""The seam between a topic and whatever takes its frames to peers.
 
-from collections.abc import Callable, Iterable
+A `Carrier` only sends, and knows nothing of the parts above it. What arrives is given to a
+`TopicHandler`, by whoever reads the connections.
+"""
+
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
 from ..errors import LinkError
-from ..gossip.messages import GossipMessage, MembershipMessage, PeerInfo
+from ..gossip.messages import MembershipMessage, PeerInfo
 from ..peers import Peer
-from ..transport.wire import Route
-from .announcements import Announcement
+from ..transport.wire import WirePath
+from .frames import Frame, FrameHandlers
+
+Opener = Callable[[], Awaitable[None]]
+"""Opens the way to a peer and sends what waited for that, or raises `LinkError`."""
 
 
 class Outlet(Protocol):
@@ -21,7 +28,7 @@ class Outlet(Protocol):
 
     def send(self, frame: bytes) -> None: ...
 
-    def route(self) -> Route: ...
+    def path(self) -> WirePath: ...
 
     async def wait_room(self) -> None: ...
 
@@ -29,29 +36,31 @@ class Outlet(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Member:
+class Admitted:
     outlet: Outlet
     listening_since: float
+    """When the peer opened the topic, on our monotonic clock."""
 
 
-class CarrierHandler(Protocol):
-    def receive(self, peer: bytes, message: GossipMessage) -> None: ...
-
-    def receive_announcements(self, peer: bytes, heard: list[Announcement]) -> None: ...
-
-    def receive_sync(self, peer: bytes, body: bytes) -> None: ...
+class TopicHandler(Protocol):
+    def receive(self, peer: bytes, frame_type: int, body: bytes) -> None: ...
 
     def lost(self, peer: bytes, error: LinkError) -> None:
-        """The way to the peer ended, or could not be opened."""
+        """The way to an admitted peer has ended."""
 
-    def needs(self, peer: bytes) -> bool: ...
+    def needs(self, peer: bytes) -> bool:
+        """Whether to keep the way to a peer open while it is quiet."""
 
-    async def pace(self, peer: bytes) -> None: ...
+    async def pace(self, peer: bytes) -> None:
+        """Wait, briefly, if what the peer brings cannot be passed on."""
 
 
 class Carrier(Protocol):
-    members: dict[bytes, Member]
+    admitted: dict[bytes, Admitted]
     """The peers that can be sent to at once."""
+
+    def frame_handlers(self) -> FrameHandlers:
+        """For the frames that are the carrier's own business."""
 
     def to_info(self, peer: Peer) -> PeerInfo: ...
 
@@ -60,12 +69,10 @@ class Carrier(Protocol):
     async def connect(self, peer: Peer) -> None:
         """Make sure of a connection, or raise LinkError."""
 
-    def send(self, peers: Iterable[bytes], message: GossipMessage) -> None:
-        """Send to members. Any other peer has just been reported lost."""
+    def send(self, peers: Iterable[bytes], frame_type: Frame, body: bytes) -> None:
+        """Send to admitted peers. Any other peer has just been reported lost."""
 
-    def reach(self, peer: PeerInfo, message: MembershipMessage) -> None:
-        """Send to any peer, dialling it if need be."""
-
-    def send_announcements(self, peers: Iterable[bytes], entries: list[Announcement]) -> None: ...
-
-    def send_sync(self, peers: Iterable[bytes], body: bytes) -> None: ...
+    def reach(
+        self, peer: PeerInfo, message: MembershipMessage, *, is_neighbor: bool
+    ) -> Opener | None:
+        """Send to any peer. If that takes a new dial, the caller must run the opener."""

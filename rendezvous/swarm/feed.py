@@ -7,7 +7,7 @@ from typing import Generic, Self, TypeVar
 
 import trio
 
-from ..tasks import Bell
+from .._base.tasks import Bell
 
 _Item = TypeVar("_Item")
 

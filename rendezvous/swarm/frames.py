@@ -1,6 +1,11 @@
-"""The swarm's frame types. Each side numbers its own topics; such a number is a channel."""
+"""The swarm's frame types. Each side numbers its own topics; such a number is a channel.
+
+A frame is its type, the sender's channel and a body. The switchboard handles the four types that
+open and close a channel. Every other type has a row in its topic's table of handlers.
+"""
 
 import enum
+from collections.abc import Callable, Mapping
 
 CHANNEL_BYTES = 4
 HEADER_BYTES = 1 + CHANNEL_BYTES
@@ -21,3 +26,7 @@ class Frame(enum.IntEnum):
 
     def header(self, channel: int) -> bytes:
         return bytes([self]) + channel.to_bytes(CHANNEL_BYTES)
+
+
+FrameHandlers = Mapping[int, Callable[[bytes, bytes], None]]
+"""By frame type. A handler takes the sender's key and the body, and may raise `ProtocolError`."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import trio
 
-from ..clock import WallClock, unix_minute
+from .._base.clock import WallClock, unix_minute
 from ..errors import RefusedError, UntrustedError
 from ..identity.policy import Policy
 from ..transport import Link

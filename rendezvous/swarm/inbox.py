@@ -6,14 +6,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
-from ..clock import WallClock
+from .._base.clock import WallClock
+from .._base.tasks import Seldom
 from ..errors import LaggedError, ProtocolError
 from ..events import Event, Lagged, Message
 from ..gossip.messages import Gossip
-from ..history import HybridClock, stamp_seconds
-from ..history.batch import Batch, Scope
-from ..tasks import Seldom
-from .envelope import open_envelope
+from ..messages.batch import Batch
+from ..messages.envelope import open_envelope
+from ..messages.kinds import KINDS, Scope
+from ..messages.stamps import HybridClock, stamp_seconds
 from .feed import Feed
 from .settings import QueueConfig
 
@@ -66,7 +67,7 @@ class Inbox:
         """The envelope, if it may be delivered and passed on."""
         try:
             envelope = open_envelope(self._topic_hash, gossip.content)
-            if (envelope.scope is Scope.NEIGHBORS) != (gossip.round is None):
+            if KINDS[envelope.scope].relayed == (gossip.round is None):
                 raise ProtocolError("it was signed for another scope")
             if gossip.round is None and envelope.author != sender:
                 raise ProtocolError("a message for neighbours was relayed")
@@ -90,13 +91,16 @@ class Inbox:
 
     def deliver(self, batch: Batch, messages: Sequence[Message]) -> None:
         """`messages` are those of the batch that are new."""
-        if batch.scope <= Scope.NEIGHBORS and self._is_for_readers(batch.author, len(messages)):
+        if KINDS[batch.scope].delivered and self._is_for_readers(batch.author, len(messages)):
             self._feed(messages)
-            if batch.scope is Scope.SWARM:
-                self.note_seen(messages)
+            self.note_seen(batch.scope, messages)
 
     def deliver_recovered(self, messages: Sequence[Message]) -> None:
         self._feed([message for message in messages if self._is_for_readers(message.author, 1)])
+
+    async def let_readers_catch_up(self) -> None:
+        await self.messages.let_readers_catch_up()
+        await self.events.let_readers_catch_up()
 
     async def wait_for_readers(self) -> None:
         await self.messages.wait_for_readers()
@@ -116,8 +120,10 @@ class Inbox:
         self.messages.extend(messages, size)
         self.events.extend(messages, size)
 
-    def note_seen(self, messages: Sequence[Message]) -> None:
-        self._recent.extend(messages)
+    def note_seen(self, scope: Scope, messages: Sequence[Message]) -> None:
+        """Keep the last few of the messages that every member's readers should have had."""
+        if KINDS[scope].relayed and KINDS[scope].delivered:
+            self._recent.extend(messages)
 
     def recent_hashes(self) -> list[bytes]:
         """As the reference protocol hashes them: the first half of the payload's SHA-512."""

@@ -1,23 +1,21 @@
-"""The sending end of a topic: stamps each payload, and holds it until it can leave."""
+"""A topic's messages between `broadcast` and the wire.
+
+A message is queued, signed, then sent. The history may sign ahead, so `sent <= signed <= queued`.
+Nothing here waits or sends: the sender decides when.
+"""
 
 import itertools
 from collections import deque
-from collections.abc import Callable
 
-import trio
-
-from ..clock import WallClock
-from ..ed25519 import KeyPair
-from ..errors import ClosedError, MessageTooLargeError
+from .._base.clock import WallClock
+from .._base.ed25519 import KeyPair
 from ..events import Message
-from ..history import HybridClock, message_id
-from ..history.batch import MAX_BATCH, MAX_MESSAGE_BYTES, Batch, Scope, sign_batch
+from ..messages.batch import MAX_BATCH, Batch, sign_batch
+from ..messages.envelope import encode_envelope
+from ..messages.kinds import MAX_MESSAGE_BYTES, Scope
+from ..messages.stamps import HybridClock, message_id
 from ..peers import Id
-from ..tasks import Bell
-from .envelope import encode_envelope
 from .settings import QueueConfig
-
-_BURST_SECONDS = 0.001
 
 
 class Outbox:
@@ -33,11 +31,7 @@ class Outbox:
         wall_clock: WallClock,
     ) -> None:
         self.sent = 0
-        self._signed = 0
-        """How many messages have been signed, whether or not they have left."""
-        self.filled = Bell()
-        self.try_send: Callable[[], None] = lambda: None
-        """Takes and sends a batch, if nothing stands in the way."""
+        self.signed = 0
         self._keys = keys
         self._own_id = Id(keys.public)
         self._topic_hash = topic_hash
@@ -46,13 +40,13 @@ class Outbox:
         self._wall_clock = wall_clock
         self._queue: deque[tuple[Message, Scope]] = deque()
         self._bytes = 0
-        self._closed = False
-        self._drained = Bell()
-        self._burst = 0
-        self._burst_ends_at = 0.0
 
     def __len__(self) -> int:
         return len(self._queue)
+
+    @property
+    def queued(self) -> int:
+        return self.sent + len(self._queue)
 
     def has_room(self, size: int) -> bool:
         config = self._config
@@ -61,35 +55,11 @@ class Outbox:
         )
         return fits or not self._queue
 
-    async def put(self, payload: bytes, scope: Scope) -> Message:
-        """Queue a payload. If this is cancelled or raises, the payload was not queued."""
-        if type(payload) is not bytes:
-            if not isinstance(payload, bytes | bytearray | memoryview):
-                raise TypeError(f"a payload must be bytes, not {type(payload).__name__}; encode it")
-            payload = bytes(payload)
-        if len(payload) > (limit := self.max_payload_bytes):
-            raise MessageTooLargeError(
-                f"the payload is {len(payload):,} bytes and the limit is {limit:,}; split it"
-            )
-        await trio.lowlevel.checkpoint_if_cancelled()
-        while not self._closed and not self.has_room(len(payload)):
-            await self._drained.wait()
-        self.check_open()
+    def append(self, payload: bytes, scope: Scope) -> Message:
         stamp = self._clock.stamp()
         message = Message(payload, self._own_id, self._identify(stamp, payload), stamp)
         self._queue.append((message, scope))
         self._bytes += len(payload)
-        # A lone message leaves at once. A tight loop yields once per batch, so that its messages
-        # share a signature.
-        self._burst += 1
-        if is_late := (now := trio.current_time()) >= self._burst_ends_at:
-            self._burst_ends_at = now + _BURST_SECONDS
-            self.try_send()
-        if self._queue:
-            self.filled.ring()
-        if is_late or self._burst >= MAX_BATCH:
-            await trio.lowlevel.cancel_shielded_checkpoint()
-            self._burst, self._burst_ends_at = 0, trio.current_time() + _BURST_SECONDS
         return message
 
     def too_early_by(self) -> float:
@@ -102,29 +72,16 @@ class Outbox:
         for _ in batch.messages:
             self._bytes -= len(self._queue.popleft()[0].payload)
         self.sent += len(batch.messages)
+        assert self.sent <= self.signed <= self.queued
         return batch
 
     def sign_ahead(self) -> Batch | None:
         """A batch of those that are not signed yet. They stay queued, and are signed afresh."""
-        start = self._signed - self.sent
+        start = self.signed - self.sent
         return self._batch_from(start) if start < len(self._queue) else None
 
     def encode(self, batch: Batch) -> bytes:
         return encode_envelope(batch)
-
-    async def wait_taken(self) -> None:
-        """Wait until all that is queued now has been taken."""
-        await self._wait_for(lambda: self.sent)
-
-    async def wait_signed(self) -> None:
-        await self._wait_for(lambda: self._signed)
-
-    async def _wait_for(self, count: Callable[[], int]) -> None:
-        goal = self.sent + len(self._queue)
-        await trio.lowlevel.checkpoint()
-        while count() < goal and not self._closed:
-            await self._drained.wait()
-        self.check_open()
 
     def _batch_from(self, start: int) -> Batch:
         scope = self._queue[start][1]
@@ -134,21 +91,12 @@ class Outbox:
             if its_scope is not scope or (size := size + len(message.payload)) > MAX_MESSAGE_BYTES:
                 break
             messages.append(message)
-        self._signed = max(self._signed, self.sent + start + len(messages))
-        self._drained.ring()
+        self.signed = max(self.signed, self.sent + start + len(messages))
         sent_ms = max(int(self._wall_clock() * 1000), 0)
         return self._sign(Batch(self._own_id, scope, sent_ms, messages))
 
     def _sign(self, batch: Batch) -> Batch:
         return sign_batch(self._keys, self._topic_hash, batch)
 
-    def close(self) -> None:
-        self._closed = True
-        self._drained.ring()
-
     def _identify(self, stamp: int, payload: bytes) -> Id:
         return Id(message_id(self._topic_hash, self._own_id, stamp, payload))
-
-    def check_open(self) -> None:
-        if self._closed:
-            raise ClosedError("the topic is closed; use it inside its `async with` block")

@@ -7,8 +7,8 @@ import math
 from dataclasses import dataclass
 from random import Random
 
+from .._base.tables import drop_oldest
 from ..peers import Peer
-from ..tables import drop_oldest
 
 _MAX_PEERS = 8
 _FIRST_WAIT_SECONDS = 0.25

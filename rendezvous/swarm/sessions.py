@@ -6,19 +6,18 @@ from dataclasses import dataclass, field
 
 import trio
 
-from .. import cbor
+from .._base import cbor
+from .._base.tasks import Bell
 from ..errors import LinkError, ProtocolError, RefusedError
 from ..gossip import codec
-from ..gossip.messages import GossipMessage, Join, MembershipMessage, Neighbor, PeerInfo
+from ..gossip.messages import Join, MembershipMessage, Neighbor, PeerInfo
 from ..identity.policy import MAX_PASSED_ON
 from ..identity.succession import Succession, pack_successions, unpack_successions
 from ..peers import Id, Peer
-from ..tasks import Bell
 from ..transport import Link, Links
 from .admission import Ticket
-from .announcements import Announcement, decode_announcements
-from .carrier import CarrierHandler, Member
-from .frames import HEADER_BYTES, Frame
+from .carrier import Admitted, Opener
+from .frames import Frame, FrameHandlers
 from .gate import Gate, Pass
 
 _MAX_OPENINGS = 128
@@ -40,23 +39,19 @@ class _Opening:
 
 
 class Sessions:
-    def __init__(
-        self,
-        nursery: trio.Nursery,
-        links: Links,
-        channel: int,
-        gate: Gate,
-        handler: CarrierHandler,
-    ) -> None:
+    """A `Carrier` over the node's links. The switchboard tells it of tickets and endings."""
+
+    def __init__(self, links: Links, channel: int, gate: Gate) -> None:
         self.channel = channel
         self.gate = gate
-        self.handler = handler
-        self.members: dict[bytes, Member] = {}
+        self.admitted: dict[bytes, Admitted] = {}
         self._links = links
-        self._gossip_header = Frame.GOSSIP.header(channel)
-        self._nursery = nursery
+        self._headers = {frame_type: frame_type.header(channel) for frame_type in Frame}
         self._passes: dict[bytes, Pass] = {}
         self._openings: dict[bytes, _Opening] = {}
+
+    def frame_handlers(self) -> FrameHandlers:
+        return {Frame.SUCCESSIONS: self._on_successions}
 
     @staticmethod
     @functools.lru_cache(maxsize=4096)
@@ -74,46 +69,36 @@ class Sessions:
     async def connect(self, peer: Peer) -> None:
         await self._links.connect(peer)
 
-    def send(self, peers: Iterable[bytes], message: GossipMessage) -> None:
-        self._send(peers, self._gossip_header + codec.encode(message))
+    def send(self, peers: Iterable[bytes], frame_type: Frame, body: bytes) -> None:
+        frame = self._headers[frame_type] + body
+        for peer in peers:
+            if (admitted := self.admitted.get(peer)) is not None:
+                admitted.outlet.send(frame)
 
-    def send_announcements(self, peers: Iterable[bytes], entries: list[Announcement]) -> None:
-        self._send(peers, Frame.ANNOUNCE.header(self.channel) + cbor.encode(entries))
-
-    def send_sync(self, peers: Iterable[bytes], body: bytes) -> None:
-        self._send(peers, Frame.SYNC.header(self.channel) + body)
-
-    def receive(self, peer: bytes, frame: bytes) -> None:
-        if frame[0] == Frame.GOSSIP:
-            self.handler.receive(peer, codec.decode(frame, HEADER_BYTES))
-        elif frame[0] == Frame.ANNOUNCE:
-            self.handler.receive_announcements(peer, decode_announcements(frame[HEADER_BYTES:]))
-        elif frame[0] == Frame.SYNC:
-            self.handler.receive_sync(peer, frame[HEADER_BYTES:])
-        elif frame[0] == Frame.SUCCESSIONS:
-            heard = unpack_successions(frame[HEADER_BYTES:], MAX_PASSED_ON)
-            self._pass_on(self.gate.policy.learn(heard), peer)
-
-    def reach(self, peer: PeerInfo, message: MembershipMessage) -> None:
-        if peer.id in self.members:
-            self.send([peer.id], message)
-            return
+    def reach(
+        self, peer: PeerInfo, message: MembershipMessage, *, is_neighbor: bool
+    ) -> Opener | None:
+        if peer.id in self.admitted:
+            self.send([peer.id], Frame.GOSSIP, codec.encode(message))
+            return None
+        opener = None
         if (opening := self._openings.get(peer.id)) is None:
             if len(self._openings) >= _MAX_OPENINGS:
-                return  # The request that this frame carries will expire.
+                return None  # The request that this frame carries will expire.
             opening = self._openings[peer.id] = _Opening()
-            self._nursery.start_soon(self._open, self.to_peer(peer), opening)
+            opener = functools.partial(self._open, self.to_peer(peer), opening)
         if len(opening.frames) < _MAX_QUEUED:
-            is_next = opening.harmless == len(opening.frames)
-            opening.harmless += is_next and isinstance(message, Join | Neighbor)
-            opening.frames.append(self._gossip_header + codec.encode(message))
+            if opening.harmless == len(opening.frames) and isinstance(message, Join | Neighbor):
+                opening.harmless += 1
+            opening.frames.append(self._headers[Frame.GOSSIP] + codec.encode(message))
+        return opener
 
-    def needs(self, peer: bytes) -> bool:
-        return peer in self._openings or (peer in self.members and self.handler.needs(peer))
+    def is_opening(self, peer: bytes) -> bool:
+        return peer in self._openings
 
     def expects_answer(self, link: Link) -> bool:
         opening = self._openings.get(link.peer)
-        return link.peer in self.members or (opening is not None and opening.link is link)
+        return link.peer in self.admitted or (opening is not None and opening.link is link)
 
     def admit(self, link: Link, ticket: Ticket, *, answer: bool) -> None:
         """For a ticket that is for us. UntrustedError if its bearer may not enter even so."""
@@ -125,9 +110,9 @@ class Sessions:
         if answer:
             link.send(self._ticket_frame(Frame.ACCEPT, link))
         link.allow_large_frames()
-        if link.peer not in self.members:
+        if link.peer not in self.admitted:
             age = ticket.age_ms / 1000 + link.session.round_trip  # It aged on its way here.
-            self.members[link.peer] = Member(link, trio.current_time() - age)
+            self.admitted[link.peer] = Admitted(link, trio.current_time() - age)
             self._send_successions([link.peer], tuple(policy.successions.values()))
         if (opening := self._openings.pop(link.peer, None)) is not None:
             for frame in opening.frames[opening.sent if opening.link is link else 0 :]:
@@ -149,29 +134,26 @@ class Sessions:
         for held in self._passes.values():
             held.link.send(self._ticket_frame(Frame.ACCEPT, held.link))
 
-    def ended(self, link: Link, error: LinkError) -> None:
-        """The link closed, the peer left this topic, or one of us refused the other."""
+    def ended(self, link: Link, error: LinkError) -> bool:
+        """The link closed, the peer left this topic, or one of us refused the other.
+
+        Returns whether the peer had been admitted.
+        """
         if (opening := self._openings.get(link.peer)) is not None:
             if isinstance(error, RefusedError) and opening.link is link:
                 opening.refusal = error
             opening.changed.ring()
         self._passes.pop(link.peer, None)
-        if self.members.pop(link.peer, None) is not None:
-            self.handler.lost(link.peer, error)
+        return self.admitted.pop(link.peer, None) is not None
 
     def leave(self) -> None:
-        links = [member.outlet for member in self.members.values()]
+        links = [each.outlet for each in self.admitted.values()]
         links += [opening.link for opening in self._openings.values() if opening.link]
         for link in links:
-            link.send(Frame.LEAVE.header(self.channel))
-        self.members.clear()
+            link.send(self._headers[Frame.LEAVE])
+        self.admitted.clear()
         self._passes.clear()
         self._openings.clear()
-
-    def _send(self, peers: Iterable[bytes], frame: bytes) -> None:
-        for peer in peers:
-            if (member := self.members.get(peer)) is not None:
-                member.outlet.send(frame)
 
     async def _open(self, peer: Peer, opening: _Opening) -> None:
         try:
@@ -184,16 +166,17 @@ class Sessions:
                     raise opening.refusal
                 if link.close_reason is None or not attempts_left:
                     raise LinkError(link.close_reason or "it did not answer")
-        except LinkError as error:
+        except LinkError:
             if self._openings.get(peer.id) is opening:
                 del self._openings[peer.id]
-                self.handler.lost(peer.id, error)
+                raise
 
     async def _ask(self, link: Link, opening: _Opening) -> None:
         if self._openings.get(link.peer) is not opening:
             return
         # A peer that we then refuse should not have taken us for its neighbour meanwhile.
-        opening.link, opening.sent = link, opening.harmless * self.gate.policy.is_sure_of(link.peer)
+        opening.link = link
+        opening.sent = opening.harmless if self.gate.policy.is_sure_of(link.peer) else 0
         for frame in (self._ticket_frame(Frame.ADMIT, link), *opening.frames[: opening.sent]):
             link.send(frame)
         with trio.move_on_after(_ANSWER_SECONDS):
@@ -202,14 +185,15 @@ class Sessions:
             ):
                 await opening.changed.wait()
 
-    def _ticket_frame(self, kind: Frame, link: Link) -> bytes:
-        return kind.header(self.channel) + self.gate.ticket_for(link).encode()
+    def _ticket_frame(self, frame_type: Frame, link: Link) -> bytes:
+        return self._headers[frame_type] + self.gate.ticket_for(link).encode()
+
+    def _on_successions(self, peer: bytes, body: bytes) -> None:
+        self._pass_on(self.gate.policy.learn(unpack_successions(body, MAX_PASSED_ON)), peer)
 
     def _pass_on(self, news: tuple[Succession, ...], sender: bytes) -> None:
-        self._send_successions([peer for peer in self.members if peer != sender], news)
+        self._send_successions([peer for peer in self.admitted if peer != sender], news)
 
     def _send_successions(self, peers: list[bytes], successions: tuple[Succession, ...]) -> None:
         if successions:
-            self._send(
-                peers, Frame.SUCCESSIONS.header(self.channel) + pack_successions(successions)
-            )
+            self.send(peers, Frame.SUCCESSIONS, pack_successions(successions))

@@ -1,13 +1,15 @@
-"""Routes each frame of a node's links to the topic that admitted its sender."""
+"""Gives each frame of a node's links to the topic that admitted its sender."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from ..errors import LinkError, ProtocolError, RefusedError, UntrustedError
 from ..transport import Link
 from ..transport.links import IDLE_BEATS
 from .admission import decode_ticket
+from .carrier import TopicHandler
 from .frames import HEADER_BYTES, Frame
 from .sessions import Sessions
 
@@ -15,105 +17,128 @@ _MAX_REFUSALS = 1024
 """On one link. Each costs us a hash for every open topic."""
 
 
+class _Topic(NamedTuple):
+    sessions: Sessions
+    handler: TopicHandler
+
+
 class Switchboard:
     def __init__(self) -> None:
         self.channels = itertools.count(1)
-        self._topics: dict[int, Sessions] = {}
-        self._routes: dict[Link, dict[bytes, Sessions]] = {}
+        self._topics: dict[int, _Topic] = {}
+        """By our own channel."""
+        self._entered: dict[Link, dict[bytes, _Topic]] = {}
         """By link, then by the peer's channel as it stands in a header."""
         self._refusals: dict[Link, int] = {}
-        self._fed: dict[Link, dict[Sessions, None]] = {}
+        self._fed: dict[Link, dict[_Topic, None]] = {}
         """The topics that a link has fed since it was last paced."""
+        self._door_handlers: dict[int, Callable[[Link, bytes], None]] = {
+            Frame.ADMIT: self._on_ticket,
+            Frame.ACCEPT: self._on_ticket,
+            Frame.REFUSE: self._on_refusal,
+            Frame.LEAVE: self._on_leave,
+        }
 
     @contextmanager
-    def attach(self, sessions: Sessions) -> Iterator[None]:
-        self._topics[sessions.channel] = sessions
+    def attach(self, sessions: Sessions, handler: TopicHandler) -> Iterator[None]:
+        topic = self._topics[sessions.channel] = _Topic(sessions, handler)
         try:
             yield
         finally:
             del self._topics[sessions.channel]
-            for link, routes in self._routes.items():
-                for channel in self._channels_of(sessions, link):
-                    del routes[channel]
+            for link, entered in self._entered.items():
+                for channel in self._channels_of(topic, link):
+                    del entered[channel]
             sessions.leave()
 
     def receive(self, link: Link, frame: bytes) -> None:
-        routes = self._routes.get(link)
-        sessions = routes.get(frame[1:HEADER_BYTES]) if routes else None
-        if frame[0] >= Frame.GOSSIP:
-            if sessions is not None:
-                link.idle_beats = 0
-                self._fed[link][sessions] = None
-                sessions.receive(link.peer, frame)
-        elif len(frame) < HEADER_BYTES:
-            raise ProtocolError("cut-off frame")
-        elif frame[0] in (Frame.ADMIT, Frame.ACCEPT):
-            self._on_ticket(link, frame)
-        elif frame[0] == Frame.REFUSE:
-            if asker := self._topics.get(int.from_bytes(frame[1:HEADER_BYTES])):
-                self._end(asker, link, _refusal(frame))
-        elif frame[0] == Frame.LEAVE and sessions is not None:
-            self._end(sessions, link, LinkError("it left"))
+        if (handler := self._door_handlers.get(frame[0])) is not None:
+            if len(frame) < HEADER_BYTES:
+                raise ProtocolError("cut-off frame")
+            handler(link, frame)
+        elif (topic := self._topic_of(link, frame)) is not None:
+            link.idle_beats = 0
+            self._fed[link][topic] = None
+            topic.handler.receive(link.peer, frame[0], frame[HEADER_BYTES:])
 
     def review(self) -> None:
-        """Put out the members that a change of secrets or of trust has made unwelcome."""
-        for sessions in list(self._topics.values()):
-            for link, error in sessions.review():
-                for channel in self._channels_of(sessions, link):
-                    self._refuse(sessions, link, channel, error)
+        """Put out the peers that a change of secrets or of trust has made unwelcome."""
+        for topic in list(self._topics.values()):
+            for link, error in topic.sessions.review():
+                for channel in self._channels_of(topic, link):
+                    self._refuse(topic, link, channel, error)
 
     def closed(self, link: Link) -> None:
-        for table in (self._routes, self._refusals, self._fed):
+        for table in (self._entered, self._refusals, self._fed):
             table.pop(link, None)
-        for sessions in list(self._topics.values()):
-            sessions.ended(link, LinkError(link.close_reason))
+        for topic in list(self._topics.values()):
+            self._end(topic, link, LinkError(link.close_reason))
 
     def needs(self, link: Link) -> bool:
-        return any(sessions.needs(link.peer) for sessions in self._topics.values())
+        return any(
+            sessions.is_opening(link.peer)
+            or (link.peer in sessions.admitted and handler.needs(link.peer))
+            for sessions, handler in self._topics.values()
+        )
 
     async def pace(self, link: Link) -> None:
         fed = self._fed.get(link)
         while fed:
             await fed.popitem()[0].handler.pace(link.peer)
 
+    def _topic_of(self, link: Link, frame: bytes) -> _Topic | None:
+        entered = self._entered.get(link)
+        return entered.get(frame[1:HEADER_BYTES]) if entered else None
+
     def _on_ticket(self, link: Link, frame: bytes) -> None:
         channel, ticket = frame[1:HEADER_BYTES], decode_ticket(frame[HEADER_BYTES:])
-        sessions = next((s for s in self._topics.values() if s.gate.is_for_us(link, ticket)), None)
-        if sessions is None:
+        topics = self._topics.values()
+        topic = next((t for t in topics if t.sessions.gate.is_for_us(link, ticket)), None)
+        if topic is None:
             self._refusals[link] = self._refusals.get(link, 0) + 1
             if self._refusals[link] > _MAX_REFUSALS:
                 raise ProtocolError("too many wrong proofs")
             if frame[0] == Frame.ADMIT:
                 link.send(bytes([Frame.REFUSE]) + channel)
             return
-        if frame[0] == Frame.ACCEPT and not sessions.expects_answer(link):
+        if frame[0] == Frame.ACCEPT and not topic.sessions.expects_answer(link):
             return  # It answers a topic that we have since closed and opened again.
-        routes = self._routes.setdefault(link, {})
+        entered = self._entered.setdefault(link, {})
         self._fed.setdefault(link, {})
-        if (routes.get(channel) is sessions) != (link.peer in sessions.members) or (
-            routes.setdefault(channel, sessions) is not sessions
+        if (entered.get(channel) is topic) != (link.peer in topic.sessions.admitted) or (
+            entered.setdefault(channel, topic) is not topic
         ):
             raise ProtocolError("a topic changed its channel without leaving")
         link.idle_beats = 0
         try:
-            sessions.admit(link, ticket, answer=frame[0] == Frame.ADMIT)
+            topic.sessions.admit(link, ticket, answer=frame[0] == Frame.ADMIT)
         except UntrustedError as error:
-            self._refuse(sessions, link, channel, error)
+            self._refuse(topic, link, channel, error)
 
-    def _refuse(self, sessions: Sessions, link: Link, channel: bytes, error: RefusedError) -> None:
-        link.send(bytes([Frame.REFUSE]) + channel + b"\1" * isinstance(error, UntrustedError))
+    def _on_refusal(self, link: Link, frame: bytes) -> None:
+        if (asker := self._topics.get(int.from_bytes(frame[1:HEADER_BYTES]))) is not None:
+            self._end(asker, link, _refusal(frame))
+
+    def _on_leave(self, link: Link, frame: bytes) -> None:
+        if (topic := self._topic_of(link, frame)) is not None:
+            self._end(topic, link, LinkError("it left"))
+
+    def _refuse(self, topic: _Topic, link: Link, channel: bytes, error: RefusedError) -> None:
+        reason = b"\1" if isinstance(error, UntrustedError) else b""
+        link.send(bytes([Frame.REFUSE]) + channel + reason)
         error.by_us = True
-        self._end(sessions, link, error)
+        self._end(topic, link, error)
         if not self.needs(link):
             link.idle_beats = IDLE_BEATS
 
-    def _end(self, sessions: Sessions, link: Link, error: LinkError) -> None:
-        for channel in self._channels_of(sessions, link):
-            del self._routes[link][channel]
-        sessions.ended(link, error)
+    def _end(self, topic: _Topic, link: Link, error: LinkError) -> None:
+        for channel in self._channels_of(topic, link):
+            del self._entered[link][channel]
+        if topic.sessions.ended(link, error):
+            topic.handler.lost(link.peer, error)
 
-    def _channels_of(self, sessions: Sessions, link: Link) -> list[bytes]:
-        return [c for c, routed in self._routes.get(link, {}).items() if routed is sessions]
+    def _channels_of(self, topic: _Topic, link: Link) -> list[bytes]:
+        return [channel for channel, each in self._entered.get(link, {}).items() if each is topic]
 
 
 def _refusal(frame: bytes) -> RefusedError:

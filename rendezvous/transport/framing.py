@@ -8,8 +8,8 @@ from typing import NoReturn
 
 import trio
 
+from .._base.tasks import Bell
 from ..errors import LinkError
-from ..tasks import Bell
 from .wire import SMALL_FRAME_BYTES
 
 CHUNK_BYTES = 1 << 17

@@ -18,8 +18,8 @@ from typing import NamedTuple
 
 import trio
 
-from .. import cbor, ed25519
-from ..clock import WallClock
+from .._base import cbor, ed25519
+from .._base.clock import WallClock
 from ..errors import ClockSkewError, LinkError, ProtocolError
 from ..identity.entries import key_fingerprint
 from ..identity.verifier import Credential, Pinned, choose_verifier

@@ -14,8 +14,8 @@ from typing import Any
 
 import trio
 
+from .._base.extras import install_command
 from ..errors import LinkError, StartupError
-from ..extras import install_command
 
 INSTALL = install_command("iroh")
 INTERNALS = ("_uniffi_get_event_loop", "_UniffiRustBufferBuilder", "_uniffi_set_future_result")

@@ -8,12 +8,12 @@ from typing import Any
 
 import trio
 
-from ..ed25519 import KeyPair, is_public_key
+from .._base.ed25519 import KeyPair, is_public_key
 from ..errors import ConfigError, LinkError, StartupError
 from ..peers import Address, IrohRoute, Peer, is_relay_url
 from .framing import CHUNK_BYTES, StreamWire
 from .iroh_bridge import link_errors, load
-from .wire import Route
+from .wire import WirePath
 
 LINK_ALPN = b"rendezvous/1"
 
@@ -38,15 +38,15 @@ Connection = Any
 """The binding's. It is loaded only on demand, so its types cannot be named here."""
 
 
-def route_of(connection: Connection) -> Route:
+def path_of(connection: Connection) -> WirePath:
     for path in connection.paths():
         if path.is_selected and path.is_relay:
-            return Route("iroh", "relayed", path.remote_addr)
+            return WirePath("iroh", "relayed", path.remote_addr)
         if path.is_selected:
             ip = ipaddress.ip_address(path.remote_addr.rpartition(":")[0].strip("[]"))
             is_local = any(ip in network for network in _LOCAL_NETWORKS)
-            return Route("iroh", "direct" if is_local else "punched", path.remote_addr)
-    return Route("iroh", "relayed", "")
+            return WirePath("iroh", "direct" if is_local else "punched", path.remote_addr)
+    return WirePath("iroh", "relayed", "")
 
 
 class IrohWire(StreamWire):
@@ -68,8 +68,8 @@ class IrohWire(StreamWire):
             stream = await (connection.open_bi() if self._dialled else connection.accept_bi())
         self._sender, self._receiver = stream.send(), stream.recv()
 
-    def route(self) -> Route:
-        return route_of(self._connection)
+    def path(self) -> WirePath:
+        return path_of(self._connection)
 
     def close(self) -> None:
         self._connection.close(0, b"")

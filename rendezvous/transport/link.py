@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from .._base.tasks import Bell
 from ..errors import LinkError, ProtocolError
-from ..tasks import Bell
 from .framing import FrameWriter
 from .handshake import Session
 from .settings import LinkConfig
@@ -49,7 +49,7 @@ class Link:
     ) -> None:
         self.peer = session.peer
         self.session = session
-        self.route = wire.route
+        self.path = wire.path
         self.close_reason: str | None = None
         self.first_heard_at = math.inf
         self.idle_beats = 0

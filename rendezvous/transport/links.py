@@ -14,9 +14,9 @@ from typing import NoReturn, Protocol
 
 import trio
 
+from .._base.tasks import Bell
 from ..errors import ClockSkewError, LinkError
 from ..peers import Peer
-from ..tasks import Alarm, Bell
 from .handshake import Handshake, Session
 from .iroh_bridge import INSTALL
 from .link import BEATS_TO_DEATH, Link
@@ -79,9 +79,8 @@ class Links:
         self._running = 0
         self._ended = Bell()
         self._closing = False
-        self._alarm = Alarm(self._beat, trio.current_time())
         nursery.start_soon(self._accept_forever)
-        nursery.start_soon(self._alarm.run)
+        nursery.start_soon(self._beat_forever)
 
     def __len__(self) -> int:
         return len(self._links)
@@ -185,7 +184,7 @@ class Links:
                 await wire.secure()
                 session = await self._handshake.accept(wire)
         except LinkError as error:
-            _log.debug("refused a connection from %s: %s", wire.route().address, error)
+            _log.debug("refused a connection from %s: %s", wire.path().address, error)
         finally:
             self._greetings.pop(scope, None)
             if session is not None and self._takes_over(session):
@@ -233,8 +232,13 @@ class Links:
         _log.debug("link to %s ended: %s", link.peer.hex()[:8], link.close_reason)
         self._handler.closed(link)
 
+    async def _beat_forever(self) -> NoReturn:
+        await trio.sleep_until(trio.current_time())
+        while True:
+            self._beat()
+            await trio.sleep(self._config.dead_after / BEATS_TO_DEATH)
+
     def _beat(self) -> None:
-        self._alarm.advance_to(trio.current_time() + self._config.dead_after / BEATS_TO_DEATH)
         for link in list(self._links.values()):
             link.beat()
             if link.idle_beats >= IDLE_BEATS and link.close_reason is None:

@@ -16,7 +16,7 @@ from ..errors import LinkError
 from ..identity import spki_fingerprint
 from ..peers import Address
 from .framing import CHUNK_BYTES, StreamWire
-from .wire import SMALL_FRAME_BYTES, Route
+from .wire import SMALL_FRAME_BYTES, WirePath
 
 ALPN = "rendezvous/1"
 
@@ -105,8 +105,8 @@ class TlsWire(StreamWire):
             self._socket.close()
         self._discard()
 
-    def route(self) -> Route:
-        return Route("tls", "direct", str(self.remote))
+    def path(self) -> WirePath:
+        return WirePath("tls", "direct", str(self.remote))
 
     def _try_handshake(self) -> bool:
         try:

@@ -10,7 +10,7 @@ SMALL_FRAME_BYTES = 4096
 MAX_FRAME_BYTES = (1 << 20) + 4096
 
 
-class Route(NamedTuple):
+class WirePath(NamedTuple):
     """The way that a wire's bytes take now."""
 
     transport: str
@@ -46,7 +46,7 @@ class Wire(Protocol):
     async def wait_progress(self, deadline: float) -> None:
         """Return when the backlog shrinks, the wire closes, or the deadline comes."""
 
-    def route(self) -> Route: ...
+    def path(self) -> WirePath: ...
 
     def close(self) -> None: ...
 

@@ -18,7 +18,8 @@ import trio
 
 import rendezvous
 from rendezvous.history.files import log_path
-from rendezvous.records._keys import TopicKeys
+from rendezvous.records.keys import TopicKeys
+from rendezvous.topic import topic_parts
 from tests.support import logs
 from tests.support.lab import LOOPBACK, SECRET
 
@@ -44,7 +45,9 @@ async def catch_up(source, target, count):
         rendezvous.open_topic("benchmark", secret=SECRET, config=configs[0]) as theirs,
         rendezvous.open_topic("benchmark", secret=SECRET, config=configs[1]) as ours,
     ):
-        theirs._overlay.archive.neighbor_up = lambda peer: None  # Count one direction alone.
+        topic_parts(theirs).swarm.archive.neighbor_up = lambda peer: (
+            None
+        )  # Count one direction alone.
         started_at, messages = time.process_time(), ours.messages()
         await ours.join_peers([f"{theirs.id}@{theirs.addrs[0]}"])
         for _ in range(count):

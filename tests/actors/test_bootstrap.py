@@ -2,6 +2,7 @@ import pytest
 import trio
 
 from rendezvous import BootstrapConfig, PublisherConfig, State, Status
+from rendezvous.topic import topic_parts
 from tests.support.lab import OTHER_SECRET, until
 
 
@@ -29,7 +30,7 @@ async def test_the_first_record_is_dialled_while_other_lookups_go_on(lab):
     await lab.add()
     await trio.sleep(10)
     newcomer = await lab.add()
-    store, fetch = newcomer.topic._store, newcomer.topic._store.fetch
+    store, fetch = topic_parts(newcomer.topic).records, topic_parts(newcomer.topic).records.fetch
 
     async def never_ends(minute, found):
         await fetch(minute, found)

@@ -3,7 +3,7 @@
 import trio
 
 from rendezvous import Peer, actors
-from rendezvous.actors._channels import Actor
+from rendezvous.actors._channels import Toolkit
 from rendezvous.records import Fetched, Published, Record, RecordContent
 
 
@@ -48,7 +48,7 @@ class SlowStore:
 
 async def test_concurrent_fetches_are_merged_and_then_cached(autojump_clock):
     async with actors.open_channels(FlakySwarm(), store := SlowStore()) as channels:
-        records = Actor(channels).records
+        records = Toolkit(channels).records
         async with trio.open_nursery() as nursery:
             for _ in range(5):
                 nursery.start_soon(records.fetch, 7)
@@ -60,7 +60,7 @@ async def test_fetches_keep_to_the_budget(autojump_clock):
     async with actors.open_channels(FlakySwarm(), store := SlowStore()) as channels:
         async with trio.open_nursery() as nursery:
             for minute in range(28):
-                nursery.start_soon(Actor(channels).records.fetch, minute)
+                nursery.start_soon(Toolkit(channels).records.fetch, minute)
         assert store.fetches[7] == 0
         assert store.fetches[-1] >= 10
 

@@ -6,7 +6,7 @@ import pytest
 from rendezvous import TrustConfig
 from rendezvous.cli import main
 from rendezvous.identity.database import TrustDatabase
-from rendezvous.identity.directory import Directory
+from rendezvous.identity.index import TrustIndex
 from tests.support.commands import Process, private
 
 
@@ -60,7 +60,7 @@ def test_a_token_is_printed_once_stored_as_a_hash_and_revoked(tmp_path, command,
     def holder():
         database = TrustDatabase(tmp_path)
         database.close()
-        return Directory(TrustConfig(), database, None).entry_for_token(token)
+        return TrustIndex(TrustConfig(), database, None).entry_for_token(token)
 
     monkeypatch.setenv("RENDEZVOUS_DATA_DIR", str(tmp_path))
     token = command("token", "create", "ci", "--scope", "read", "--resource", "room")[1].strip()

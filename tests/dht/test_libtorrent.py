@@ -4,9 +4,9 @@ import libtorrent
 import trio
 
 from rendezvous import Address, Config
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MutableItem
 from rendezvous.discovery import open_dht
-from rendezvous.ed25519 import KeyPair
 from rendezvous.testing import open_local_dht
 from tests.support.libtorrent_dht import start_session, wait_for_alert, wait_for_contacts
 

@@ -7,9 +7,9 @@ import pytest
 import trio
 from fastbencode import bdecode, bencode
 
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import DhtConfig, MutableItem, krpc, node_id
 from rendezvous.discovery import open_dht
-from rendezvous.ed25519 import KeyPair
 from rendezvous.peers import Address
 from rendezvous.sim._mainline import ROUTER
 from rendezvous.testing import open_local_dht

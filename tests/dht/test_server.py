@@ -6,10 +6,10 @@ from fastbencode import bdecode, bencode
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import DhtConfig, MutableItem, krpc
 from rendezvous.dht.items import immutable_target
 from rendezvous.dht.server import Server
-from rendezvous.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
 from rendezvous.peers import Address
 

@@ -20,8 +20,10 @@ from rendezvous import (
     NeighborDown,
     QueueConfig,
 )
-from rendezvous.ed25519 import KeyPair
+from rendezvous._base.ed25519 import KeyPair
+from rendezvous.gossip import codec
 from rendezvous.gossip.messages import ForwardJoin, Gossip, IHave, PeerInfo, Shuffle
+from rendezvous.swarm.frames import Frame
 from rendezvous.testing import open_local_dht
 from tests.support.faults import Proxy, count_tasks, reset_links
 from tests.support.lab import LOOPBACK, start_chain, start_member, talk, until
@@ -40,10 +42,10 @@ async def test_one_of_five_stops_reading_and_so_does_a_local_reader(nursery):
     )
     await until(lambda: asleep.topic.neighbors and stuck.id in author.topic.neighbors)
     events, backlog = asleep.topic.events(), 0
-    stuck.topic._overlay.pace = lambda peer: trio.Event().wait()
+    stuck.swarm.dispatcher.pace = lambda peer: trio.Event().wait()
     for number in range(10_000):
         await author.topic.broadcast(number.to_bytes(2048))
-        backlog = max(backlog, *(k._wire.backlog_bytes for k in author.node._links._links.values()))
+        backlog = max(backlog, *(k._wire.backlog_bytes for k in author.parts.links._links.values()))
     for member in (*readers, asleep):
         await until(lambda m=member: m.topic.statistics().messages_received == 10_000)
     for member in readers:
@@ -51,7 +53,7 @@ async def test_one_of_five_stops_reading_and_so_does_a_local_reader(nursery):
         assert sorted(map(int.from_bytes, member.payloads)) == list(range(10_000))
     await until(lambda: all(stuck.id not in m.topic.neighbors for m in (author, *readers)))
     assert backlog < limit + (1 << 20)
-    assert len(asleep.topic._overlay.inbox.events.entries) == 1000
+    assert len(asleep.swarm.inbox.events.entries) == 1000
     assert isinstance(lagged := await anext(events), Lagged) and lagged.count >= 9000
 
 
@@ -59,7 +61,7 @@ async def behind_a_proxy(nursery, **settings):
     proxy = Proxy()
     await nursery.start(proxy.run)
     member = await start_member(nursery, loopback(advertise=[proxy.address], **settings))
-    proxy.target = member.node._links._transport.address
+    proxy.target = member.parts.links._transport.address
     return member, proxy
 
 
@@ -83,15 +85,18 @@ async def test_a_reset_in_the_middle_loses_nothing(nursery, moment):
         gossip=GossipConfig(shuffle_interval=0.2),
     )
     author, other, victim = members = await start_chain(nursery, 3, config)
-    overlay, name = victim.topic._overlay, "receive_sync" if moment is bytes else "receive"
-    receive, resets = getattr(overlay, name), []
+    handlers, frame = (
+        victim.swarm.dispatcher.handlers,
+        Frame.SYNC if moment is bytes else Frame.GOSSIP,
+    )
+    receive, resets = handlers[frame], []
 
-    def reset_once(peer, item):
-        if isinstance(item, moment) and not resets:
+    def reset_once(peer, body):
+        if isinstance(body if moment is bytes else codec.decode(body), moment) and not resets:
             resets.append(reset_links(victim))
-        receive(peer, item)
+        receive(peer, body)
 
-    setattr(overlay, name, reset_once)
+    handlers[frame] = reset_once
     for number in range(50):
         await author.topic.broadcast(number.to_bytes(1 << 16))
     await until(lambda: victim.seen(NeighborDown) and resets)
@@ -161,7 +166,7 @@ async def test_a_thousand_silent_connections_keep_nobody_out(nursery, descriptor
     with ExitStack() as stack:
         for _ in range(1000):
             await stack.enter_context(trio.socket.socket()).connect(node.node.addrs[0])
-        await until(lambda: node.node._links.refused == 1000 - LinkConfig().max_handshakes)
+        await until(lambda: node.parts.links.refused == 1000 - LinkConfig().max_handshakes)
         assert count_tasks() < 2 * LinkConfig().max_handshakes
         await talk(node, await start_member(nursery, loopback(peers=[node.contact])))
 
@@ -200,7 +205,9 @@ async def test_a_member_that_floods_keeps_nobody_from_joining_and_talking(nurser
     await flooder.topic.wait_joined()
 
     async def flood():
-        send = flooder.topic._overlay.carrier.send
+        def send(peers, message):
+            flooder.swarm.links.carrier.send(peers, Frame.GOSSIP, codec.encode(message))
+
         for _ in range(2000):
             for _ in range(64):
                 await flooder.topic.broadcast(bytes(256))
@@ -216,7 +223,7 @@ async def test_a_member_that_floods_keeps_nobody_from_joining_and_talking(nurser
         async for event in messages:
             if isinstance(event, Message) and event.payload == b"heard":
                 break
-    overlay = node.topic._overlay
-    assert overlay.tree._cache_bytes <= 1 << 20
+    overlay = node.swarm
+    assert overlay.tree.state._cache_bytes <= 1 << 20
     assert len(overlay.inbox.messages.entries) <= 2000
-    assert len(overlay.tree._missing) <= 1 << 14
+    assert len(overlay.tree.state._missing) <= 1 << 14

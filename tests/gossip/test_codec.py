@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rendezvous.ed25519 import KeyPair
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
 from rendezvous.gossip import codec
 from rendezvous.gossip import messages as m

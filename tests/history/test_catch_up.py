@@ -78,7 +78,7 @@ async def test_what_waits_for_a_stalled_neighbour_is_stored_on_leaving(lab, tmp_
     we = await add(lab, other, data_dir=tmp_path)
     await until(lambda: we.topic.neighbors)
     stalled = SimpleNamespace(congested=True, peer=other.id, wait_room=trio.sleep_forever)
-    we.topic._overlay.neighbor_links = lambda: [stalled]
+    we.swarm.links.outlets = lambda: [stalled]
     await say(we, [1])
     await we.stop()
     assert "1 message(s) were never sent" in caplog.text and "after our next start" in caplog.text
@@ -128,7 +128,7 @@ async def test_while_the_log_cannot_be_written_messages_still_arrive_and_only_on
     other = await add(lab)
     we = await add(lab, other)
     await we.topic.wait_joined()
-    (database := we.topic._overlay.archive.log._db).execute("PRAGMA query_only = 1")
+    (database := we.swarm.archive.log._db).execute("PRAGMA query_only = 1")
     await say(other, [1])
     await trio.sleep(100)
     assert (await stored(we), "history is not being kept" in caplog.text) == ([], True)
@@ -147,7 +147,7 @@ async def test_the_clock_does_not_run_backwards_across_a_restart_and_a_step(
         member = await start_member(
             nursery, dataclasses.replace(LOOPBACK, data_dir=tmp_path), environment
         )
-        stamps += [member.node._clock.stamp() for _ in range(2)]
+        stamps += [member.parts.clock.stamp() for _ in range(2)]
         as_if_killed = (tmp_path / "clock.json").read_bytes()
         await member.stop()
         if not clean:

@@ -9,12 +9,12 @@ from blake3 import blake3
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rendezvous.database import DatabaseError
+from rendezvous._base.database import DatabaseError
 from rendezvous.errors import ProtocolError
 from rendezvous.history import sync
-from rendezvous.history.batch import Scope
 from rendezvous.history.merkle import MerkleTree
 from rendezvous.history.row_index import RowIndex
+from rendezvous.messages.kinds import Scope
 from tests.support.logs import batch, open_log, pull
 
 ids = st.lists(
@@ -73,7 +73,7 @@ async def test_only_the_difference_is_fetched_and_equal_logs_take_one_round_trip
 
 
 async def test_different_retentions_settle_and_membership_outlives_both():
-    old = [batch([1], age=5000), batch([2], age=9_000_000, scope=Scope.MEMBERSHIP)]
+    old = [batch([1], age=5000), batch([2], age=9_000_000, scope=Scope.GROUP_CHANGE)]
     long, short = (
         open_log(batches=[*old, batch([3])]),
         open_log(batches=[batch([4])], retention=3600),

@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from rendezvous import ConfigError, HistoryConfig
 from rendezvous.hub import HubError, open_hub_client
 from rendezvous.hub._app import ROUTES
+from rendezvous.hub.client import fetch_peer_list
 from rendezvous.identity.entries import hash_fingerprint
 from tests.support.hubs import start_hub, texts
 from tests.support.lab import until
@@ -66,8 +67,10 @@ async def test_status_metrics_and_the_peer_list_show_the_neighbour(nursery):
     async with hub.client() as client:
         (topic,) = (await client.status())["topics"]
         with pytest.raises(HubError, match="neither pinned"):
-            await client._peer_list([])
-        listed = await client._peer_list([f"SHA256:{hub.member.node._certificate.spki.hex()}"])
+            await fetch_peer_list(client, [])
+        listed = await fetch_peer_list(
+            client, [f"SHA256:{hub.member.parts.identity.certificate.spki.hex()}"]
+        )
     (neighbor,) = topic["neighbors"]
     assert (neighbor["peer"], neighbor["path"]) == (far.member.id.hex(), "direct")
     assert neighbor["rtt_ms"] > 0
@@ -160,10 +163,10 @@ async def test_connections_beyond_the_limit_get_429_and_streams_leave_room_for_p
 
 async def test_tls_uses_the_nodes_own_certificate(nursery):
     hub = await start_hub(nursery, tls=True)
-    pin = hash_fingerprint(hub.member.node._certificate.der)
+    pin = hash_fingerprint(hub.member.parts.identity.certificate.der)
     async with open_hub_client(hub.url, token="read", pins=[pin]) as client:
         assert (await client.status())["id"] == hub.member.id.hex()
-        assert [peer.id for peer in await client._peer_list([])] == [hub.member.id]
+        assert [peer.id for peer in await fetch_peer_list(client, [])] == [hub.member.id]
     assert hub.url.startswith("https://") and not hub.topic.neighbors
 
 

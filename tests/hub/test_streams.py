@@ -63,7 +63,7 @@ async def test_revoking_a_token_ends_its_streams_and_no_others(nursery, tmp_path
                 assert [e async for e in doomed if e["event"] == "message"] == []
             await other.send("room", b"still here")
             assert await texts(events, 1) == ["still here"]
-    await until(lambda: hub.state.channels["room"].streams == 0)
+    await until(lambda: hub.state.topics["room"].streams == 0)
 
 
 async def test_a_stalled_client_holds_up_nobody_and_is_told_what_it_lost(nursery):
@@ -105,10 +105,10 @@ async def test_a_stream_starts_with_the_id_to_resume_from_and_head_starts_none(n
     hub = await start_hub(nursery, name="team/dms/x")
     async with hub.client("write") as client:
         id = await client.send("team/dms/x", b"stored")
-    async with aclosing(hub.state.channels["team/dms/x"].stream(None)) as stream:
+    async with aclosing(hub.state.topics["team/dms/x"].stream(None)) as stream:
         assert await anext(stream) == f": live\nid: {id}\n\n".encode()
     async with await hub.connect() as connection:
         head = "HEAD /topics/team%2Fdms%2Fx/events HTTP/1.1\r\nHost: a\r\n"
         await connection.send_all(f"{head}Authorization: Bearer read\r\n\r\n".encode())
         assert (await connection.receive_some()).startswith(b"HTTP/1.1 200")
-        assert hub.state.channels["team/dms/x"].streams == 0
+        assert hub.state.topics["team/dms/x"].streams == 0

@@ -11,7 +11,7 @@ import trio
 
 import rendezvous
 from rendezvous import PeerEntry, PublisherConfig
-from rendezvous.ed25519 import KeyPair
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.identity import open_identity
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.keystore import open_keys
@@ -118,7 +118,10 @@ async def test_five_nodes_rotate_an_identity_a_certificate_and_the_secret_under_
                 rotate(folders[number])
                 await old.stop()
                 members[number] = new = await start_member(nursery, configs[number])
-                assert (new.id == old.id, new.node._spki == old.node._spki) == (
+                assert (
+                    new.id == old.id,
+                    new.parts.identity.certificate.spki == old.parts.identity.certificate.spki,
+                ) == (
                     bool(number),
                     not number,
                 )
@@ -250,8 +253,8 @@ async def test_more_successions_than_are_kept_do_not_circle_for_ever(lab):
     await trio.sleep(10)
     keys = [KeyPair(bytes([number]) * 32) for number in range(70)]
     sessions, link = (
-        members[0].topic._overlay.carrier,
-        members[1].topic._overlay.neighbor_links()[0],
+        members[0].swarm.links.carrier,
+        members[1].swarm.links.outlets()[0],
     )
     for old, new in itertools.pairwise(keys):
         sessions._pass_on((Succession.sign(old, new),), b"")
@@ -259,4 +262,4 @@ async def test_more_successions_than_are_kept_do_not_circle_for_ever(lab):
     received = link._wire.received_bytes
     await trio.sleep(5)
     assert link._wire.received_bytes - received < 1000
-    assert len(members[1].node._policy.successions) == 64
+    assert len(members[1].parts.policy.successions) == 64

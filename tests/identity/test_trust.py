@@ -106,7 +106,7 @@ async def test_entries_come_from_the_configuration_and_from_key_files_while_it_r
     assert not await admitted(by_file, we)
     assert await admitted(by_config, we) and await admitted(by_hash, we)
     (folder / "f.pub").write_bytes(by_file.id)
-    await until(lambda: we.node._policy.delivers(by_file.id))
+    await until(lambda: we.parts.policy.delivers(by_file.id))
     assert await admitted(by_file, we)
     (folder / "f.pub").unlink()
     await until(lambda: we.topic.neighbors == {by_config.id, by_hash.id})

@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rendezvous import Address, JoinFailed, Peer, PeerEntry, TrustConfig
-from rendezvous.ed25519 import KeyPair
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.errors import UntrustedError
 from rendezvous.hub import HubError, open_hub_client
 from rendezvous.identity import Certificate
 from rendezvous.identity.certificate import spki_of
-from rendezvous.identity.directory import Directory
 from rendezvous.identity.entries import hash_fingerprint
+from rendezvous.identity.index import TrustIndex
 from rendezvous.identity.peer_list import (
     ListedPeer,
     sign_peer_list,
@@ -131,6 +131,6 @@ def test_any_field_of_a_list_may_hold_anything(field, value):
 
 def test_a_list_never_overwrites_a_pin():
     pinned = PeerEntry(name="hub", fingerprints=[KEY.hex(), *PINS])
-    directory = Directory(TrustConfig(peers=[pinned]), None, None)
+    directory = TrustIndex(TrustConfig(peers=[pinned]), None, None)
     assert without_conflicts(verify_peer_list(LIST, NOW, pins=PINS), directory) == PEERS[:1]
     assert directory.entries() == [pinned]

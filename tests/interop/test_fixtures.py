@@ -8,17 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rendezvous import Address, Peer, State
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MAX_SEQ, MutableItem
 from rendezvous.discovery import open_dht
-from rendezvous.ed25519 import KeyPair
 from rendezvous.gossip import codec
 from rendezvous.gossip.messages import Gossip, content_id
+from rendezvous.interop.routes import decode_route, encode_route
 from rendezvous.peers import IrohRoute
 from rendezvous.records import RecordContent
-from rendezvous.records._keys import TopicKeys
-from rendezvous.records._record import verify_record
-from rendezvous.records._sealing import open_value
-from rendezvous.swarm.interop import decode_route, encode_route
+from rendezvous.records.keys import TopicKeys
+from rendezvous.records.record import verify_record
+from rendezvous.records.sealing import open_value
 from tests.support.lab import start_member, until
 
 FIXTURES = json.loads(Path(__file__).with_name("fixtures.json").read_text())

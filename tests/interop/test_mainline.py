@@ -5,9 +5,9 @@ import pytest
 import trio
 
 from rendezvous import Config
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MutableItem
 from rendezvous.discovery import open_dht
-from rendezvous.ed25519 import KeyPair
 from rendezvous.testing import open_local_dht
 from tests.records.test_store import five_publish_and_a_sixth_holds_back, open_store
 from tests.support.lab import start_member, until

@@ -6,9 +6,9 @@ from random import Random
 
 import pytest
 
-from rendezvous.records._keys import TopicKeys
-from rendezvous.records._record import sign_record
-from rendezvous.records._sealing import seal_value
+from rendezvous.records.keys import TopicKeys
+from rendezvous.records.record import sign_record
+from rendezvous.records.sealing import seal_value
 from tests.records.test_format import CONTENT, KEYS
 from tests.support.commands import wait_for
 

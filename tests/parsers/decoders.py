@@ -13,7 +13,12 @@ import cbor2
 import tomli_w
 from fastbencode import bdecode, bencode
 
-from rendezvous import Address, ConfigError, Peer, StartupError, cbor, sim
+from rendezvous import Address, ConfigError, Peer, StartupError, sim
+from rendezvous._base import cbor
+from rendezvous._base.toml import parse_duration
+from rendezvous.chat.canonical import Fields
+from rendezvous.chat.membership import Kind, Operation, merge
+from rendezvous.chat.wallet import parse_address
 from rendezvous.cli.lines import LineSplitter
 from rendezvous.cli.settings import load_settings, read_secret
 from rendezvous.dht import DhtConfig, MutableItem, krpc
@@ -23,26 +28,22 @@ from rendezvous.dht.storage import Tokens
 from rendezvous.errors import LinkError, ProtocolError, UntrustedError
 from rendezvous.gossip import codec, messages
 from rendezvous.history import sync
-from rendezvous.history.canonical import Fields
 from rendezvous.history.files import ClockFile
-from rendezvous.history.membership import Kind, Operation, merge
-from rendezvous.history.wallet import parse_address
-from rendezvous.hub._connection import HubError, hub_host, parse_object
+from rendezvous.hub.connection import HubError, hub_host, parse_object
 from rendezvous.identity import Certificate
 from rendezvous.identity.certificate import spki_of
 from rendezvous.identity.entries import parse_fingerprint
 from rendezvous.identity.peer_list import ListedPeer, sign_peer_list, verify_peer_list
 from rendezvous.identity.succession import Succession, pack_successions, unpack_successions
+from rendezvous.interop.routes import decode_route, encode_route
+from rendezvous.messages.envelope import encode_envelope, open_envelope
 from rendezvous.peers import IrohRoute
 from rendezvous.records import RecordContent
-from rendezvous.records._record import sign_record, verify_record
-from rendezvous.records._sealing import open_value, seal_value
-from rendezvous.sim._trace import read_header
+from rendezvous.records.record import sign_record, verify_record
+from rendezvous.records.sealing import open_value, seal_value
+from rendezvous.sim.trace import read_header
 from rendezvous.swarm.admission import decode_ticket
 from rendezvous.swarm.announcements import decode_announcements
-from rendezvous.swarm.envelope import encode_envelope, open_envelope
-from rendezvous.swarm.interop import decode_route, encode_route
-from rendezvous.toml import parse_duration
 from rendezvous.transport.framing import FrameReader
 from rendezvous.transport.handshake import Handshake, _read_hello
 from tests.support.logs import KEYS, NOW, TOPIC, batch, open_log

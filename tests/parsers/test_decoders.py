@@ -6,7 +6,8 @@ from random import Random
 import pytest
 import trio
 
-from rendezvous import HistoryConfig, cbor
+from rendezvous import HistoryConfig
+from rendezvous._base import cbor
 from rendezvous.gossip import codec
 from rendezvous.swarm.frames import Frame
 from tests.support.lab import until
@@ -30,7 +31,7 @@ async def test_no_frame_from_a_member_stops_a_node(lab):
     settings = {"dht_routers": [], "history": HistoryConfig(retention=60)}
     node = await lab.add(**settings)
     member, witness = [await lab.add(peers=[node.contact], **settings) for _ in range(2)]
-    carrier, random = member.topic._overlay.carrier, Random(1)
+    carrier, random = member.swarm.links.carrier, Random(1)
     items = [
         *((kind, TICKET) for kind in (Frame.ADMIT, Frame.ACCEPT)),
         *((Frame.SYNC, {"request": 1, **request}) for request in SYNC_REQUESTS),
@@ -48,7 +49,7 @@ async def test_no_frame_from_a_member_stops_a_node(lab):
         else:
             kind, body = random.choice(others)
             frame = damage_bytes(kind.header(carrier.channel) + body, random)
-        carrier.members[node.id].outlet.send(frame)
+        carrier.admitted[node.id].outlet.send(frame)
         await trio.sleep(0.4)
     await witness.topic.broadcast(b"still here")
     await until(lambda: b"still here" in node.payloads)

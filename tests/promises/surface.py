@@ -16,7 +16,7 @@ from rendezvous import topic
 from rendezvous.cli.commands import app
 from rendezvous.cli.settings import ClientConfig, LogConfig
 from rendezvous.dht import DhtStatistics
-from rendezvous.hub._settings import HubConfig
+from rendezvous.hub.settings import HubConfig
 from rendezvous.sim._actions import ACTIONS
 from rendezvous.sim._scenario import METRICS, Expectation, Group, Settings
 

@@ -12,15 +12,16 @@ import pytest
 
 import rendezvous
 from rendezvous import sim
-from rendezvous.chats import Chats
+from rendezvous.chat.chats import Chats
+from rendezvous.chat.membership import group_chat_id
 from rendezvous.cli.settings import load_settings, read_secrets
 from rendezvous.dht.saved import load_contacts
 from rendezvous.history.files import ClockFile
-from rendezvous.history.membership import group_chat_id
 from rendezvous.hub import Wallet
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.entries import hash_token
-from rendezvous.sim._trace import read_header
+from rendezvous.node import node_parts
+from rendezvous.sim.trace import read_header
 from tests.support.commands import run
 
 from .surface import surface
@@ -78,7 +79,9 @@ async def test_the_configuration_opens_and_leads_to_the_history(stored):
         kept = [(message.payload, str(message.author)) async for message in topic.history()]
         assert kept == [(b"first", ID), (b"", ID), (b"\xff", ID)]
         assert (await Chats(topic).group(group_chat_id(admin, bytes(16)))).admin == admin
-        assert [link.is_authentic() for link in node._policy.claims.successions] == [True]
+        assert [link.is_authentic() for link in node_parts(node).policy.claims.successions] == [
+            True
+        ]
 
 
 def test_the_small_files_open(stored):

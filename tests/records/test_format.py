@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rendezvous import Address, ConfigError, Peer
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht.items import mutable_target
-from rendezvous.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
 from rendezvous.peers import IrohRoute
 from rendezvous.records import RecordContent
-from rendezvous.records._keys import TopicKeys
-from rendezvous.records._record import sign_record, verify_record
-from rendezvous.records._sealing import hpke_open, open_value, seal_value
+from rendezvous.records.keys import TopicKeys
+from rendezvous.records.record import sign_record, verify_record
+from rendezvous.records.sealing import hpke_open, open_value, seal_value
 from tests.support.lab import OTHER_SECRET, SECRET
 
 MINUTE = 29500000

@@ -8,12 +8,12 @@ import pytest
 import trio
 
 import rendezvous
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MAX_SEQ, MutableItem
 from rendezvous.discovery import make_store, open_dht
-from rendezvous.ed25519 import KeyPair
 from rendezvous.environment import Environment
 from rendezvous.records import Published, RecordContent
-from rendezvous.records._keys import TopicKeys
+from rendezvous.records.keys import TopicKeys
 from rendezvous.sim._mainline import DhtModel
 from rendezvous.sim._world import open_world
 from tests.support.lab import SECRET, start_member, until

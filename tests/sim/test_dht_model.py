@@ -8,9 +8,9 @@ import trio
 from fastbencode import bdecode
 
 from rendezvous import Address
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MAX_SEQ, MutableItem, krpc
 from rendezvous.discovery import open_dht
-from rendezvous.ed25519 import KeyPair
 from rendezvous.sim._time import run_virtually
 from rendezvous.sim._world import open_world
 from tests.support.libtorrent_dht import start_session

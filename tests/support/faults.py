@@ -15,7 +15,7 @@ def reset_on_close(sock):
 
 
 def reset_links(member):
-    for link in list(member.node._links._links.values()):
+    for link in list(member.parts.links._links.values()):
         with suppress(OSError):
             reset_on_close(link._wire._socket)
         link._wire.close()

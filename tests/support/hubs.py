@@ -9,11 +9,11 @@ import httpx
 import trio
 
 from rendezvous import HistoryConfig, PeerEntry, TrustConfig
+from rendezvous.chat.libp2p import ed25519_peer_id
 from rendezvous.hub import open_hub_client
-from rendezvous.hub._server import open_hub
-from rendezvous.hub._settings import HubConfig
+from rendezvous.hub.server import open_hub
+from rendezvous.hub.settings import HubConfig
 from rendezvous.identity.entries import hash_token
-from rendezvous.identity.libp2p import ed25519_peer_id
 
 from .lab import LOOPBACK, start_member, until
 

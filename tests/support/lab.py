@@ -7,8 +7,10 @@ import trio
 
 import rendezvous
 from rendezvous.environment import Environment
+from rendezvous.node import node_parts
 from rendezvous.sim._mainline import ROUTER
 from rendezvous.startup import start_node
+from rendezvous.topic import topic_parts
 
 SECRET = "8c1f6d0a5b7e49c3a2f4d6b8e0917253"
 OTHER_SECRET = "f03b7a91c6de4825b1a7c9e3d5f28046"
@@ -54,6 +56,14 @@ class Member:
         return self.node.id
 
     @property
+    def parts(self):
+        return node_parts(self.node)
+
+    @property
+    def swarm(self):
+        return topic_parts(self.topic).swarm
+
+    @property
     def contact(self):
         return f"{self.id}@{self.host.public_address if self.host else self.node.addrs[0]}"
 
@@ -73,8 +83,8 @@ class Member:
         if self.host is not None:
             self.host.power_off()
         else:
-            self.node._links._closing = True
-            for link in list(self.node._links._links.values()):
+            self.parts.links._closing = True
+            for link in list(self.parts.links._links.values()):
                 link._wire.close()
         await self.stop()
 

@@ -2,11 +2,14 @@
 
 import trio
 
-from rendezvous import HistoryConfig, Message, cbor
-from rendezvous.ed25519 import KeyPair
-from rendezvous.history import message_id, stamp_at, sync
-from rendezvous.history.batch import Batch, Scope, sign_batch
+from rendezvous import HistoryConfig, Message
+from rendezvous._base import cbor
+from rendezvous._base.ed25519 import KeyPair
+from rendezvous.history import sync
 from rendezvous.history.log import MessageLog
+from rendezvous.messages.batch import Batch, sign_batch
+from rendezvous.messages.kinds import Scope
+from rendezvous.messages.stamps import message_id, stamp_at
 
 KEYS, TOPIC, NOW = KeyPair(bytes(32)), b"t" * 32, 1_800_000_000
 

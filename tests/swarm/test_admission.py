@@ -5,11 +5,12 @@ import trio
 
 import rendezvous
 from rendezvous import JoinFailed, Peer
-from rendezvous.clock import unix_minute
+from rendezvous._base.clock import unix_minute
 from rendezvous.gossip import codec
 from rendezvous.gossip.messages import Join
 from rendezvous.identity.policy import Claims
-from rendezvous.records._keys import TopicKeys
+from rendezvous.node import node_parts
+from rendezvous.records.keys import TopicKeys
 from rendezvous.swarm import Credentials
 from rendezvous.swarm.admission import Ticket
 from rendezvous.swarm.frames import Frame
@@ -33,10 +34,12 @@ async def test_a_proof_is_good_for_one_link_one_direction_and_a_few_minutes(nurs
     member = await start_member(nursery, LOOPBACK)
     keys = TopicKeys("room", SECRET)
     async with rendezvous.open_node(LOOPBACK) as caller:
-        link = await caller._links.connect(Peer.parse(member.contact))
+        link = await node_parts(caller).links.connect(Peer.parse(member.contact))
         frames = []
         link._on_frame = lambda link, frame: frames.append(frame)
-        minute = unix_minute(caller._environment.wall_clock()) - 10 * (flaw == "old minute")
+        minute = unix_minute(node_parts(caller).environment.wall_clock()) - 10 * (
+            flaw == "old minute"
+        )
         proofs = Credentials(keys.name, keys.topic_hash, lambda m: [keys.minute_secret(m)]).prove(
             bytes(32) if flaw == "other link" else link.session.id,
             member.id if flaw == "reflected" else caller.id,
@@ -72,12 +75,12 @@ async def test_topics_share_one_link_and_nothing_else():
             await kept_a.broadcast(b"kept")
             with trio.fail_after(20):
                 assert (await anext(kept_b.messages())).payload == b"kept"
-            assert len(a._links) == len(b._links) == 1
+            assert len(node_parts(a).links) == len(node_parts(b).links) == 1
 
 
 async def test_a_member_that_breaks_the_protocol_is_dropped_and_the_rest_carry_on(nursery):
     a, b, c = await start_chain(nursery, 3)
-    for link in c.topic._overlay.neighbor_links():
+    for link in c.swarm.links.outlets():
         link.send(Frame.GOSSIP.header(1) + b"\xff\xff")
     await until(
         lambda: any("broke the protocol" in e.reason for e in b.seen(rendezvous.NeighborDown))

@@ -85,7 +85,7 @@ async def test_what_is_sent_during_a_short_break_arrives_after_it(lab):
 async def test_after_the_clock_steps_back_messages_wait_rather_than_be_refused(lab, caplog):
     writer, reader = await pair(lab)
     writer.host.epoch += 200
-    writer.node._clock.stamp()
+    writer.parts.clock.stamp()
     writer.host.epoch -= 200
     await writer.topic.broadcast(b"patient")
     with trio.fail_after(100):
@@ -97,9 +97,9 @@ async def test_flush_does_not_take_a_lazy_neighbours_word_for_what_it_was_never_
     writer, eager = await pair(lab)
     lazy = await lab.add(dht_routers=[], peers=[writer.contact])
     await until(lambda: len(lazy.topic.neighbors) == 2)
-    writer.topic._overlay.tree._make_lazy(lazy.id)
+    writer.swarm.tree.state._make_lazy(lazy.id)
     eager.host.power_off()
-    writer.topic._overlay.tree._announce = lambda peer, entries: None  # Gone before its IHave.
+    writer.swarm.tree.state._announce = lambda peer, entries: None  # Gone before its IHave.
     await send(writer, [1])
     await writer.kill()
     await until(lambda: lazy.payloads == [b"1"])

@@ -57,7 +57,7 @@ async def test_tls_wins_where_it_works_and_iroh_carries_the_same_where_it_does_n
     outsider = await start_member(nursery, WITH_IROH, secret=OTHER_SECRET)
     await far.topic.join_peers([by_iroh(hub)])
     await far.topic.wait_joined()
-    await near.topic.join_peers([hub.topic._overlay.local_peer()])
+    await near.topic.join_peers([hub.swarm.local_peer()])
     await outsider.topic.join_peers([by_iroh(hub)])
     await until(lambda: len(hub.topic.neighbors) == 2 and outsider.seen(rendezvous.JoinFailed))
     ways = {n.peer: (n.transport, n.path) for n in hub.topic.statistics().neighbors}
@@ -65,7 +65,7 @@ async def test_tls_wins_where_it_works_and_iroh_carries_the_same_where_it_does_n
     await hub.topic.broadcast(payload := bytes(rendezvous.MAX_MESSAGE_BYTES))
     await until(lambda: far.payloads == near.payloads == [payload])
     assert (outsider.seen(rendezvous.JoinFailed)[0].refused, outsider.payloads) == (True, [])
-    assert {address.host for address in hub.node._iroh.bound} == {"127.0.0.1", "::1"}
+    assert {address.host for address in hub.parts.iroh.bound} == {"127.0.0.1", "::1"}
 
 
 @isolated

@@ -10,7 +10,7 @@ import pytest
 import trio
 
 from rendezvous import Address, LinkConfig, Peer
-from rendezvous.ed25519 import KeyPair
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.errors import ClockSkewError, LinkError
 from rendezvous.identity import Certificate
 from rendezvous.transport import Links, TlsTransport

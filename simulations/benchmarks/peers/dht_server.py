@@ -13,8 +13,8 @@ from contextlib import ExitStack
 
 import umsgpack
 
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MutableItem, krpc
-from rendezvous.ed25519 import KeyPair
 from tests.support.commands import Process, private
 
 from .programs import Worker

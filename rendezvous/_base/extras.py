@@ -1,0 +1,25 @@
+"""The optional parts, and the error that names how to install one."""
+
+import importlib.util
+
+from ..errors import StartupError
+
+EXTRAS = {
+    "hub": ("starlette", "hypercorn", "httpx", "prometheus_client", "coincurve"),
+    "iroh": ("iroh",),
+    "lan": ("zeroconf",),
+}
+
+
+def install_command(extra: str) -> str:
+    return f"pip install 'trio-rendezvous[{extra}]'"
+
+
+def is_installed(extra: str, *modules: str) -> bool:
+    return all(importlib.util.find_spec(name) is not None for name in modules or EXTRAS[extra])
+
+
+def require(extra: str, *modules: str) -> None:
+    """With `modules`, only that part of the extra."""
+    if not is_installed(extra, *modules):
+        raise StartupError(f"this needs the {extra} extra; {install_command(extra)}")

@@ -1,0 +1,97 @@
+"""TOML files as frozen dataclasses, with errors that name the file, the key and the cure."""
+
+import dataclasses
+import difflib
+import re
+import tomllib
+import types
+import typing
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..errors import ConfigError
+from .checks import Section, naming
+from .text import decode_file, read_bounded
+
+_Section = TypeVar("_Section", bound=Section)
+
+MAX_FILE_BYTES = 1 << 18
+_MAX_LINE_DOTS = 256
+_UNITS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_DURATION_PART = r"(\d{1,12}(?:\.\d{1,12})?)\s*(ms|s|min|m|h|d)\s*"
+
+
+def read_toml(path: Path, what: str) -> dict[str, Any]:
+    return parse_toml(decode_file(read_bounded(path, what, MAX_FILE_BYTES), path), str(path))
+
+
+def parse_toml(text: str, source: str) -> dict[str, Any]:
+    try:
+        # tomllib's memory grows with the square of a dotted key's depth.
+        if re.search(rf"(?:\.[^.\n,]*){{{_MAX_LINE_DOTS}}}", text):
+            raise RecursionError
+        return tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except RecursionError:
+        raise ConfigError(f"{source} nests too deeply; is it the right file?") from None
+    except ValueError as error:
+        raise ConfigError(f"{source} is not valid TOML: {error}") from None
+
+
+def parse_duration(text: str) -> float:
+    """Seconds from `250ms`, `90s`, `10m`, `1h30m` or `7d`, with an optional sign."""
+    sign, body = (-1, text.strip()[1:]) if text.strip().startswith("-") else (1, text.strip())
+    body = body.removeprefix("+").lower()
+    if not re.fullmatch(f"(?:{_DURATION_PART})+", body):
+        raise ConfigError(f"{text!r} is not a duration; write it like 250ms, 90s, 10m or 24h")
+    return sign * sum(float(n) * _UNITS[unit] for n, unit in re.findall(_DURATION_PART, body))
+
+
+def suggestion(word: str, known: Collection[str]) -> str:
+    for nearest in difflib.get_close_matches(word, known, n=1):
+        return f"did you mean {nearest!r}?"
+    return f"use one of {', '.join(sorted(known))}"
+
+
+def build(
+    kind: type[_Section], table: object, where: str = "", elsewhere: Collection[str] = ()
+) -> _Section:
+    """Make a `Section`, and those inside it, from a table.
+
+    `where` is the table's dotted name, and `elsewhere` holds keys that the caller reads itself.
+    """
+    if not isinstance(table, Mapping):
+        raise ConfigError(f"{where} must be a table, as in [{where}]")
+    prefix = f"{where}." if where else ""
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    values = {}
+    for key, value in table.items():
+        if key in fields:
+            values[key] = _convert(fields[key].type, value, prefix + key)
+        elif key not in elsewhere:
+            raise ConfigError(
+                f"unknown key {prefix}{key}; {suggestion(key, [*fields, *elsewhere])}"
+            )
+    for name, field in fields.items():
+        required = field.default is field.default_factory is dataclasses.MISSING
+        if required and name not in values:
+            raise ConfigError(f"{prefix}{name} is missing; add it")
+    try:
+        return kind(**values)
+    except ConfigError as error:
+        raise ConfigError(f"{prefix}{error}") from None
+
+
+def _convert(kind: object, value: object, where: str) -> object:
+    if isinstance(kind, type) and issubclass(kind, Section):
+        return build(kind, value, where)
+    item, *_ = typing.get_args(kind) or (None,)
+    if isinstance(item, type) and issubclass(item, Section) and isinstance(value, list):
+        return [build(item, each, f"{where}[{number}]") for number, each in enumerate(value, 1)]
+    may_be_float = isinstance(kind, types.UnionType) and float in typing.get_args(kind)
+    if isinstance(value, str) and (kind is float or may_be_float):
+        with naming(where):
+            return parse_duration(value)
+    if isinstance(value, str) and kind is bytes:
+        return value.encode()
+    return value

@@ -1,0 +1,1 @@
+"""Wallets, the requests that they sign, and their chats and groups."""

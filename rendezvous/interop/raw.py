@@ -1,0 +1,42 @@
+"""Both ends of an interop topic, where a message is its payload and has no author."""
+
+from ..events import Message
+from ..gossip.messages import Gossip, content_id
+from ..messages.batch import Batch
+from ..messages.kinds import Scope
+from ..peers import Id
+from ..swarm.inbox import Inbox
+from ..swarm.outbox import Outbox
+
+MAX_PAYLOAD_BYTES = 4057
+"""What is left of a Rust peer's largest frame."""
+SEEN_SECONDS = 90.0
+"""iroh-gossip remembers an id for this long."""
+
+_NOBODY = Id()
+
+
+class RawInbox(Inbox):
+    @property
+    def acceptance_window(self) -> float:
+        return SEEN_SECONDS
+
+    def check(self, sender: bytes, gossip: Gossip) -> Batch | None:
+        message = Message(gossip.content, _NOBODY, Id(gossip.id), self._clock.stamp())
+        return Batch(
+            _NOBODY, Scope.NEIGHBORS if gossip.round is None else Scope.SWARM, 0, (message,)
+        )
+
+
+class RawOutbox(Outbox):
+    max_payload_bytes = MAX_PAYLOAD_BYTES
+    max_batch = 1
+
+    def encode(self, batch: Batch) -> bytes:
+        return batch.messages[0].payload
+
+    def _sign(self, batch: Batch) -> Batch:
+        return batch._replace(author=_NOBODY)
+
+    def _identify(self, stamp: int, payload: bytes) -> Id:
+        return Id(content_id(payload))

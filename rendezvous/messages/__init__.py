@@ -1,0 +1,1 @@
+"""What an author signs: the kinds of message, their stamps, batches and envelopes."""

@@ -1,0 +1,74 @@
+"""The internal interface: what a `Node` and a `Topic` are made of.
+
+The hub, the command, the simulator and chats get these from `node_parts` and `topic_parts`.
+Nothing here is public.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import trio
+
+from .actors import Merged
+from .config import Config
+from .dht import Dht
+from .environment import Environment
+from .events import State, Status
+from .identity import Identity
+from .identity.policy import Policy
+from .interop.connections import GossipConnections
+from .messages.stamps import HybridClock
+from .reachability import OwnAddresses
+from .records.lan_store import Lan
+from .records.topic_records import TopicRecords
+from .swarm import Switchboard
+from .swarm.inbox import Inbox
+from .swarm.swarm import TopicSwarm
+from .transport import Links
+from .transport.iroh_endpoint import IrohEndpoint
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class NodeParts:
+    nursery: trio.Nursery
+    config: Config
+    environment: Environment
+    identity: Identity
+    clock: HybridClock
+    policy: Policy
+    dht: Dht
+    addresses: OwnAddresses
+    switchboard: Switchboard
+    links: Links
+    iroh: IrohEndpoint | None
+    lan: Lan | None
+    gossip_connections: GossipConnections | None = None
+    """Opened by the first interop topic, because it makes iroh answer another protocol."""
+    open_records: list[TopicRecords] = field(default_factory=list)
+    """Those of each open topic."""
+    is_closed: bool = False
+
+
+class Progress:
+    """What the actors have reported of one topic."""
+
+    def __init__(self, inbox: Inbox) -> None:
+        self.status = Status(State.SEARCHING, "starting")
+        self.merge_joins = 0
+        self._inbox = inbox
+
+    def take(self, report: Status | Merged) -> None:
+        if isinstance(report, Merged):
+            self.merge_joins += len(report.peers)
+        elif report != self.status:
+            self.status = report
+            self._inbox.emit(report)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TopicParts:
+    node: NodeParts
+    swarm: TopicSwarm
+    records: TopicRecords
+    progress: Progress
+    change_secrets: Callable[[str | bytes, str | bytes | None], None]

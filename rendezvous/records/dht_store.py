@@ -1,0 +1,197 @@
+"""Records in the slots of a Mainline DHT.
+
+A DHT node holds one value per slot, so a minute has several. A publisher takes the lowest free
+one and reads it back. If two raced for it, it belongs to the one that most nodes hold, and the
+other moves up. Since slots fill in order, a reader need not look past an empty one.
+"""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from random import Random
+
+import trio
+
+from .._base.ed25519 import KeyPair
+from .._base.tables import drop_oldest
+from ..dht import MAX_SEQ, Dht, DhtConfig, MutableItem
+from ..errors import ProtocolError
+from ._store import Describe, Fetched, Found, Published
+from .keys import TopicKeys
+from .record import Record, sign_record, verify_record
+from .sealing import open_value, seal_value
+
+_KEPT_MINUTES = 8
+_MAX_VALUES_PER_SLOT = 16
+_FRESH_SECONDS = 0.5
+_TAKEN_SECONDS = 20.0
+"""A slot that is taken changes only if the DHT itself was split, so it is seldom read again."""
+_OVERWRITE_SECONDS = 1.5
+"""How long after our put a rival's may land, if it saw the slot free just before."""
+
+
+@dataclass
+class _Slot:
+    minute: int
+    index: int
+    lock: trio.Lock = field(default_factory=trio.Lock)
+    values: dict[bytes, Record | None] = field(default_factory=dict)
+    """Every value seen here; None for those that would not open."""
+    holders: Counter[bytes] = field(default_factory=Counter)
+    read_at: float = -math.inf
+    answered: bool = False
+    """When the last read ended, and whether any node answered it."""
+    ours: bytes | None = None
+
+
+class DhtRecordStore:
+    def __init__(
+        self,
+        dht: Dht,
+        topic: TopicKeys,
+        keys: KeyPair,
+        config: DhtConfig,
+        random: Random,
+        *,
+        max_records: int,
+        hidden: bool,
+    ) -> None:
+        self.counts: Counter[str] = Counter()
+        self._dht = dht
+        self._topic = topic
+        self._keys = keys
+        self._config = config
+        self._random = random
+        self._max_records = max_records
+        self._indexes = range(1 if hidden else 0, max_records)
+        self._minutes: dict[int, list[_Slot]] = {}
+
+    @property
+    def id(self) -> bytes:
+        return self._keys.public
+
+    def peek(self, minute: int) -> list[dict[str, object]]:
+        return [
+            {
+                "index": slot.index,
+                "read": slot.answered,
+                "publishers": [r.content.publisher.id.hex() for r in slot.values.values() if r],
+                "unreadable": sum(record is None for record in slot.values.values()),
+            }
+            for slot in self._minutes.get(minute) or [_Slot(minute, i) for i in self._indexes]
+        ]
+
+    async def fetch(self, minute: int, found: Found) -> Fetched:
+        slots = self._slots(minute)
+        # Anyone can spoil slot 0, so it says nothing about the others.
+        first, rest = [s for s in slots if s.index <= 1], [s for s in slots if s.index > 1]
+        reached: list[bool] = []
+
+        async def read(slot: _Slot) -> None:
+            reached.append(await self._read(slot, found))
+            if slot.index == 1 and slot.values:
+                for later in rest:
+                    nursery.start_soon(read, later)
+
+        async with trio.open_nursery() as nursery:
+            for slot in first:
+                nursery.start_soon(read, slot)
+        opened = [record for slot in slots for record in slot.values.values()]
+        records = tuple(record for record in opened if record is not None)
+        return Fetched(records, len(opened) - len(records), any(reached))
+
+    async def publish(self, minute: int, describe: Describe, found: Found) -> Published:
+        for attempt in range(self._config.retries + 1):
+            if attempt:
+                jitter = self._random.uniform(0, self._config.max_retry_jitter)
+                await trio.sleep(self._config.base_retry_interval + jitter)
+            if (result := await self._place(minute, describe, found)) is not Published.FAILED:
+                break
+        return result
+
+    async def _place(self, minute: int, describe: Describe, found: Found) -> Published:
+        slots = self._slots(minute)
+        if any(map(self._is_ours, slots)):
+            await trio.lowlevel.checkpoint()
+            return Published.STORED
+        result = Published.FULL
+        for slot in slots:
+            if not slot.values and not await self._read(slot, found):
+                return Published.FAILED
+            if len(self._rivals(slots)) >= self._max_records:
+                return Published.FULL
+            if not slot.values:
+                await self._write(slot, describe, found)
+                if self._is_ours(slot):
+                    self.counts["published"] += 1
+                    return Published.STORED
+                if not slot.values:
+                    if slot.index:
+                        return Published.FAILED
+                    result = Published.FAILED  # Nodes placed next to slot 0 can swallow puts.
+        await trio.lowlevel.checkpoint()
+        return result
+
+    async def _write(self, slot: _Slot, describe: Describe, found: Found) -> None:
+        if slot.ours is None:
+            signed = sign_record(self._keys, self._topic.topic_hash, slot.minute, await describe())
+            slot.ours = seal_value(signed, self._topic.sealing_keys(slot.minute), self._random)
+        keys, salt = self._topic.slot(slot.minute, slot.index)
+        # Slot 0 has the reference's numbers. Elsewhere a cas that matches nothing makes the first
+        # write win on every kind of node; on `mainline` nodes an equal seq alone would overwrite.
+        seq, cas = (1, 0) if slot.index else (MAX_SEQ, MAX_SEQ)
+        await self._dht.put(MutableItem.sign(keys, salt, seq, slot.ours), cas=cas)
+        await self._read(slot, found, thorough=True)
+        if slot.index == 0 and self._is_ours(slot):
+            await trio.sleep(_OVERWRITE_SECONDS)
+            await self._read(slot, found, thorough=True)
+
+    async def _read(self, slot: _Slot, found: Found, *, thorough: bool = False) -> bool:
+        """Look the slot up, or share a lookup that is under way. False if no node answered."""
+        started_at = trio.current_time()
+        async with slot.lock:
+            fresh_for = _TAKEN_SECONDS if slot.values and slot.answered else _FRESH_SECONDS
+            shared = slot.read_at >= started_at - fresh_for and not thorough
+            for record in list(slot.values.values()):
+                if record is not None:
+                    await found.send(record)
+            if shared:
+                return slot.answered
+            keys, salt = self._topic.slot(slot.minute, slot.index)
+            async with self._dht.turn():
+                search = self._dht.get(keys.public, salt, glance=not thorough)
+                async for item in search:
+                    if item.value not in slot.values and len(slot.values) < _MAX_VALUES_PER_SLOT:
+                        record = slot.values[item.value] = self._open(slot, item.value)
+                        if record is not None:
+                            await found.send(record)
+            slot.read_at, slot.answered = trio.current_time(), search.answers > 0
+            if thorough:
+                slot.holders = Counter({item.value: n for item, n in search.holders.items()})
+            return slot.answered
+
+    def _open(self, slot: _Slot, value: bytes) -> Record | None:
+        try:
+            signed = open_value(value, self._topic.minute_secret(slot.minute))
+            content = verify_record(signed, self._topic.topic_hash, slot.minute)
+        except ProtocolError:
+            self.counts["unreadable"] += 1
+            return None
+        return Record(slot.minute, slot.index, content)
+
+    def _is_ours(self, slot: _Slot) -> bool:
+        def rank(value: bytes) -> tuple[int, bytes]:
+            record = slot.values.get(value)
+            return slot.holders[value], record.content.publisher.id if record else b""
+
+        return bool(slot.holders) and max(slot.holders, key=rank) == slot.ours
+
+    def _rivals(self, slots: list[_Slot]) -> set[bytes]:
+        records = (record for slot in slots for record in slot.values.values() if record)
+        return {record.content.publisher.id for record in records} - {self.id}
+
+    def _slots(self, minute: int) -> list[_Slot]:
+        slots = self._minutes.pop(minute, None) or [_Slot(minute, i) for i in self._indexes]
+        self._minutes[minute] = slots
+        drop_oldest(self._minutes, _KEPT_MINUTES)
+        return slots

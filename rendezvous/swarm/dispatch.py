@@ -1,0 +1,50 @@
+"""Gives what arrives for a topic to the part that deals with it.
+
+A frame is handled in the task of the link that brought it, with no queue in between.
+"""
+
+from ..errors import LinkError
+from ..gossip import codec
+from ..gossip.messages import BroadcastMessage
+from .frames import Frame, FrameHandlers
+from .inbox import Inbox
+from .neighbors import Neighbors
+from .overlay import Overlay
+from .tree import Tree
+
+
+class Dispatcher:
+    def __init__(
+        self,
+        neighbors: Neighbors,
+        overlay: Overlay,
+        tree: Tree,
+        inbox: Inbox,
+        handlers: FrameHandlers,
+    ) -> None:
+        self.handlers = {Frame.GOSSIP: self._on_gossip, **handlers}
+        self._neighbors = neighbors
+        self._overlay = overlay
+        self._tree = tree
+        self._inbox = inbox
+
+    def receive(self, peer: bytes, frame_type: int, body: bytes) -> None:
+        """A type with no handler may be a later release's, and is ignored."""
+        if (handler := self.handlers.get(frame_type)) is not None:
+            handler(peer, body)
+
+    def lost(self, peer: bytes, error: LinkError) -> None:
+        self._overlay.lost(peer, error)
+
+    def needs(self, peer: bytes) -> bool:
+        return peer in self._neighbors.ids
+
+    async def pace(self, peer: bytes) -> None:
+        await self._inbox.let_readers_catch_up()
+        await self._tree.pace(peer)
+
+    def _on_gossip(self, peer: bytes, body: bytes) -> None:
+        if isinstance(message := codec.decode(body), BroadcastMessage):
+            self._tree.receive(peer, message)
+        else:
+            self._overlay.receive(peer, message)
