@@ -5,11 +5,11 @@ rules are all that heals. As in the crate, a node's gets and puts run one at a t
 meets a silent node waits out its timeout.
 
 It runs on our DHT client, links and gossip, and its records carry addresses, which the real one
-has to look up. So it is, if anything, quicker than the real one.
+has to look up. It is a model, and its times are not the crate's.
 """
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import trio
 
@@ -32,6 +32,9 @@ _REQUEST_TIMEOUT_SECONDS = 2.0
 
 
 class Reference:
+    has_lock_and_wait = True
+    """The two things that it takes from the crate. The table of scenarios also runs it without."""
+
     def __init__(
         self,
         dht: Dht,
@@ -51,7 +54,7 @@ class Reference:
         self._wall_clock = environment.wall_clock
         self._report = report
         self._published_in: int | None = None
-        self._turn = trio.Lock()
+        self._turn = trio.Lock() if self.has_lock_and_wait else nullcontext()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -68,7 +71,8 @@ class Reference:
             rpc, search = self._dht.rpc, self._dht.get(keys.public, salt)
             sent = rpc.sent
             items = [item async for item in search]
-            if rpc.sent - sent > search.answers > 0:  # Our client gave up after its patience.
+            if self.has_lock_and_wait and rpc.sent - sent > search.answers > 0:
+                # Our client gave up after its patience.
                 await trio.sleep(max(_REQUEST_TIMEOUT_SECONDS - rpc.patience, 0))
             return items
 

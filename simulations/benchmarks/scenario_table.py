@@ -1,6 +1,6 @@
-"""Every shipped scenario under both profiles, over many seeds, as the table in the docs.
+"""Every shipped scenario over many seeds, as the tables in the docs.
 
-    python -m simulations.benchmarks.scenario_table [--seeds N] [--results FILE] [SCENARIO ...]
+    python -m simulations.benchmarks.scenario_table [OPTION ...] [SCENARIO ...]
 
 It takes hours of processor time. With --results it keeps each run, and goes on where it stopped.
 """
@@ -12,20 +12,24 @@ import multiprocessing
 import resource
 import time
 from pathlib import Path
+from unittest import mock
 
 from rendezvous import sim
+from rendezvous.sim._reference import Reference
 from rendezvous.sim._result import percentile
 
-PROFILES = ("default", "reference")
+NO_LOCK_OR_WAIT = "reference, no lock or wait"
 LARGE_SEEDS = 5
 LARGE = ("thousand", "twenty")
 
 
 def play(job):
-    name, profile, seed = job
+    name, column, seed = job
     started_at = time.process_time()
-    result = sim.run(name, seed=seed, profile=profile)
+    with mock.patch.object(Reference, "has_lock_and_wait", column != NO_LOCK_OR_WAIT):
+        result = sim.run(name, seed=seed, profile="default" if column == "default" else "reference")
     return result.to_json() | {
+        "profile": column,
         "first_peer_times": result.first_peer_times,
         "cpu_s": time.process_time() - started_at,
         "peak_mib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
@@ -65,74 +69,97 @@ HEALING = {"To one component: p50, p95": healing}
 DELIVERED = {"Delivered, worst seed": worst("delivery_ratio", min, "{:.3%}")}
 WHOLE = {"Ends as one component": share(lambda run: run["components"] == 1)}
 PACKETS = {"DHT gets and puts a minute": mean_packets}
-MEASURES = {
-    "warm-join": FIRST_PEER,
-    "cold-start": FIRST_PEER,
-    "squatted-slot": FIRST_PEER,
-    "flash-crowd": HEALING,
-    "silent-split": HEALING,
-    "busy-split": HEALING,
-    "lone-node": HEALING,
-    "three-way-split": HEALING,
-    "strangers": HEALING,
-    "steady": DELIVERED
-    | {
-        "Merge joins, worst seed": worst("merge_joins", max, "{:,.0f}"),
-        "Copies per delivery, worst seed": worst("copies_per_delivery", max, "{:.3f}"),
+TABLES = {
+    ("default", "reference", NO_LOCK_OR_WAIT): {"warm-join": FIRST_PEER, "cold-start": FIRST_PEER},
+    ("default", "reference"): {
+        "flash-crowd": HEALING,
+        "busy-split": HEALING,
+        "lone-node": HEALING,
+        "steady": DELIVERED
+        | {
+            "Merge joins, worst seed": worst("merge_joins", max, "{:,.0f}"),
+            "Copies per delivery, worst seed": worst("copies_per_delivery", max, "{:.3f}"),
+        },
+        "churn": DELIVERED,
+        "dht-outage": DELIVERED | WHOLE,
+        "clock-skew": {"Those 90 s apart are linked": share(lambda run: run["components"] <= 2)},
+        "shared-ip": {"Runs with no ban": share(lambda run: not run["bans"])},
+        "twenty": PACKETS,
+        "thousand": PACKETS | WHOLE,
     },
-    "split-with-history": {
-        "All have all, once, 30 s after the heal": share(lambda run: run["passed"])
+    # The reference lacks what these test, so it is not run.
+    ("default",): {
+        "squatted-slot": FIRST_PEER,
+        "silent-split": HEALING,
+        "three-way-split": HEALING,
+        "strangers": HEALING,
+        "split-with-history": {
+            "All have all, once, 30 s after the heal": share(lambda run: run["passed"])
+        },
+        "random-faults": {"Ends whole, with every message once": share(lambda run: run["passed"])},
+        "clock-skew": {
+            "The status names the clock": share(lambda run: run["states"].get("clock_skew") == 1)
+        },
     },
-    "random-faults": {"Ends whole, with every message once": share(lambda run: run["passed"])},
-    "churn": DELIVERED,
-    "dht-outage": DELIVERED | WHOLE,
-    "clock-skew": {
-        "Those 90 s apart are linked": share(lambda run: run["components"] <= 2),
-        "The status names the clock": share(lambda run: run["states"].get("clock_skew") == 1),
-    },
-    "shared-ip": {"Runs with no ban": share(lambda run: not run["bans"])},
-    "twenty": PACKETS,
-    "thousand": PACKETS | WHOLE,
 }
+"""For each set of columns, its scenarios and their measures."""
 
 
-def print_table(names, runs):
-    print("| Scenario | Seeds | Measure | default | reference |\n|---|---|---|---|---|")
-    for name in names:
-        sides = [[r for r in runs if (r["scenario"], r["profile"]) == (name, p)] for p in PROFILES]
+def print_table(columns, scenarios, runs):
+    print(f"| Scenario | Seeds | Measure | {' | '.join(columns)} |")
+    print("|---" * (3 + len(columns)) + "|")
+    for name, measures in scenarios.items():
+        sides = [[r for r in runs if (r["scenario"], r["profile"]) == (name, c)] for c in columns]
         counts = " and ".join(dict.fromkeys(str(len(side)) for side in sides))
-        for number, (label, measure) in enumerate(MEASURES[name].items()):
+        for number, (label, measure) in enumerate(measures.items()):
             head = "| | " if number else f"| `{name}` | {counts} "
             cells = " | ".join(measure(side) if side else "not run" for side in sides)
             print(f"{head}| {label} | {cells} |")
+    print()
+
+
+def print_failures(runs):
     for run in runs:
         if run["profile"] == "default" and not run["passed"]:
-            print(f"\n{run['scenario']}, seed {run['seed']}: {'; '.join(run['failures'])}")
+            print(f"{run['scenario']}, seed {run['seed']}: {'; '.join(run['failures'])}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(MEASURES), metavar="SCENARIO")
+    parser.add_argument("names", nargs="*", metavar="SCENARIO")
     parser.add_argument("--seeds", type=int, default=50)
     parser.add_argument("--results", type=Path)
+    parser.add_argument("--processes", type=int, help="one for each core by default")
     arguments = parser.parse_args()
+    known = dict.fromkeys(name for scenarios in TABLES.values() for name in scenarios)
+    names = arguments.names or known
+    if unknown := [name for name in names if name not in known]:
+        parser.error(f"no table has {', '.join(unknown)}")
+    tables = {
+        columns: {name: measures for name, measures in scenarios.items() if name in names}
+        for columns, scenarios in TABLES.items()
+    }
     kept = arguments.results
     runs = [*map(json.loads, kept.read_text().splitlines())] if kept and kept.exists() else []
     done = {(run["scenario"], run["profile"], run["seed"]) for run in runs}
-    jobs = [
-        (name, profile, seed)
+    jobs = dict.fromkeys(
+        (name, column, seed)
         for seed in range(1, arguments.seeds + 1)
-        for profile in PROFILES
-        for name in arguments.names
-        if (name not in LARGE or seed <= LARGE_SEEDS) and (name, profile, seed) not in done
-    ]
-    with multiprocessing.Pool(maxtasksperchild=16) as pool:
+        for columns, scenarios in tables.items()
+        for column in columns
+        for name in scenarios
+        if (name not in LARGE or seed <= LARGE_SEEDS) and (name, column, seed) not in done
+    )
+    with multiprocessing.Pool(arguments.processes, maxtasksperchild=16) as pool:
         for run in pool.imap_unordered(play, jobs):
             runs.append(run)
             if kept:
                 with kept.open("a") as file:
                     print(json.dumps(run), file=file)
-    print_table(arguments.names, runs)
+    for columns, scenarios in tables.items():
+        if scenarios:
+            print_table(columns, scenarios, runs)
+    print_failures(runs)
 
 
 if __name__ == "__main__":
