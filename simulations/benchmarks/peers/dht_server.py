@@ -18,7 +18,7 @@ from rendezvous.dht import MutableItem, krpc
 from tests.support.commands import Process, private
 
 from .programs import Worker
-from .table import in_turn, row
+from .table import SAME, in_turn, row, unequal_row
 
 _VALUES, _VALUE_BYTES, _IN_FLIGHT, _SECONDS = 200, 604, 32, 1.0
 _ID = bytes(range(20))
@@ -79,5 +79,6 @@ def gets(rounds):
             store = _store_kademlia if name == "kademlia" else _store_mainline
             measures[name] = functools.partial(_rate, sock, [store(sock) for _ in range(_VALUES)])
         rates = in_turn(rounds, measures)
-    yield row("DHT server, gets a second", rates["ours"], "kademlia", rates["kademlia"], at_least=2)
-    yield row("The same", rates["ours"], "libtorrent", rates["libtorrent"])
+    label = "DHT server, gets a second"
+    yield unequal_row(label, rates["ours"], "kademlia, the value alone", rates["kademlia"])
+    yield row(SAME, rates["ours"], "libtorrent", rates["libtorrent"])

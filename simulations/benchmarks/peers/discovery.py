@@ -13,7 +13,7 @@ import time
 from contextlib import ExitStack, contextmanager
 
 from .programs import Worker
-from .table import in_turn, row
+from .table import SAME, in_turn, row
 
 NODES, SILENT = 20, 8
 _GIVE_UP_SECONDS = 30
@@ -105,7 +105,7 @@ def first_neighbor(rounds):
                     label, ms["ours"], "Rust reference", ms["Rust"], at_most=1 if is_easy else 0.5
                 )
                 yield row(
-                    "The same",
+                    SAME,
                     ms["ours"],
                     "hyperswarm",
                     ms["hyperswarm"],

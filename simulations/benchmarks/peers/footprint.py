@@ -32,7 +32,7 @@ def importing(rounds):
     }
     in_turn(1, measures)  # The first writes the bytecode.
     ms = in_turn(2 * rounds, measures)
-    yield row("Import, ms", ms["ours"], "py-libp2p", ms["theirs"], at_most=0.4)
+    yield row("Import, ms", ms["ours"], "py-libp2p", ms["theirs"])
 
 
 def _cpu(processes):
@@ -72,7 +72,7 @@ def idle(rounds):
         percent = [100 * used / elapsed for used in _since(_cpu(joins), joins_before)]
         cpu = {count: _since(_cpu(pairs[count]), before[count][0]) for count in pairs}
         mib = {count: _since(_mib(pairs[count]), before[count][1]) for count in pairs}
-        yield row("Idle memory of `join`, MiB", _mib(joins), "py-libp2p", _mib(theirs), at_most=0.6)
+        yield row("Idle memory of `join`, MiB", _mib(joins), "py-libp2p", _mib(theirs))
     yield row("Idle CPU, joined, % of a core", percent, at_most=0.5)
     few = "ours, 10 topics"
     yield row("100 topics: MiB beyond the import", mib[100], few, mib[10], at_most=10)

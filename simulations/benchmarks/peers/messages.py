@@ -1,4 +1,8 @@
-"""Throughput and latency. Every receiver must get every message, or the run fails."""
+"""Throughput and latency. Every receiver must get every message, or the run fails.
+
+The bursts are unequal work. Our sender has no window, and signs up to 64 queued messages at once.
+py-libp2p signs each message, iroh-gossip signs none, and both senders are held to a window.
+"""
 
 import functools
 import statistics
@@ -8,11 +12,13 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from .programs import Worker
-from .table import in_turn, row
+from .table import SAME, in_turn, row, unequal_row
 
 SMALL, LARGE = 256, 1 << 16
 WINDOWS = {"py-libp2p": 16, "Rust": 256}
 """Both drop messages when a queue is full, so their senders stay this close to the receivers."""
+_LIBP2P = f"py-libp2p, each signed, window of {WINDOWS['py-libp2p']}"
+_RUST = f"iroh-gossip, unsigned, window of {WINDOWS['Rust']}"
 
 
 class Group(ExitStack):
@@ -76,12 +82,14 @@ def pair(rounds):
             {k: functools.partial(groups[k].rate, 4000, LARGE) for k in ("ours", "bare trio TLS")},
         )
     ours, theirs = ([rate * LARGE / 1e6 for rate in rates] for rates in large.values())
-    label, libp2p = "256-byte messages a second, 2 processes", ("py-libp2p", small["py-libp2p"])
-    yield row(label, small["ours"], *libp2p, at_least=30)
-    yield row("The same", small["ours"], "Rust iroh-gossip", small["Rust"])
-    yield row("With history on", small["history"], "ours, off", small["ours"], at_least=0.5)
-    yield row("Over iroh", small["iroh"], *libp2p, at_least=10)
-    yield row("64 KiB messages, MB a second", ours, "bare trio TLS", theirs, at_least=0.25)
+    label = "Burst of 256-byte messages, a second, 2 processes"
+    yield unequal_row(label, small["ours"], _LIBP2P, small["py-libp2p"])
+    yield unequal_row(SAME, small["ours"], _RUST, small["Rust"])
+    yield row(
+        "That burst with history on", small["history"], "ours, off", small["ours"], at_least=0.5
+    )
+    yield row("That burst over iroh", small["iroh"])
+    yield row("Burst of 64 KiB messages, MB a second", ours, "bare trio TLS", theirs, at_least=0.25)
 
 
 def swarm(rounds):
@@ -91,9 +99,9 @@ def swarm(rounds):
         rates = in_turn(
             rounds, {k: functools.partial(groups[k].rate, n) for k, n in counts.items()}
         )
-    label = "256-byte messages a second, 10 processes"
-    yield row(label, rates["ours"], "py-libp2p", rates["py-libp2p"], at_least=20)
-    yield row("The same", rates["ours"], "Rust iroh-gossip", rates["Rust"])
+    label = "Burst of 256-byte messages, a second, 10 processes"
+    yield unequal_row(label, rates["ours"], _LIBP2P, rates["py-libp2p"])
+    yield unequal_row(SAME, rates["ours"], _RUST, rates["Rust"])
 
 
 def latency(rounds):
@@ -109,5 +117,5 @@ def latency(rounds):
         }
         label = f"One-way ms at 50 messages a second, p{percent}"
         yield row(label, ms["ours"], "py-libp2p", ms["py-libp2p"], at_most=0.333)
-        yield row("The same", ms["ours"], "bare trio TLS", ms["bare trio TLS"])
-        yield row("The same", ms["ours"], "Rust iroh-gossip", ms["Rust"])
+        yield row(SAME, ms["ours"], "bare trio TLS", ms["bare trio TLS"])
+        yield unequal_row(SAME, ms["ours"], "iroh-gossip, unsigned", ms["Rust"])

@@ -1,9 +1,11 @@
-"""A row: our samples, a peer's, and the ratio of their medians."""
+"""A row: our samples, a peer's, and the ratio of their medians where it means something."""
 
 import math
 import statistics
 
 HEAD = "| Measure | Ours | Beside | Theirs | Ours / theirs | Goal |\n|---|---|---|---|---|---|"
+SAME = "The same"
+"""The measure of a row that sets another peer beside our figure in the row above."""
 
 
 def _number(value):
@@ -28,13 +30,19 @@ def _verdict(value, at_least, at_most):
 def row(measure, ours, name="", theirs=None, *, at_least=None, at_most=None):
     """With no peer, the goal is for our own figure."""
     value = statistics.median(ours) / (statistics.median(theirs) if theirs else 1)
-    cells = [
-        measure,
-        spread(ours),
-        name,
-        *([spread(theirs), _number(value)] if theirs else [""] * 2),
-    ]
-    return f"| {' | '.join(cells)} | {_verdict(value, at_least, at_most)} |"
+    ratio = _number(value) if theirs else ""
+    return _line(measure, ours, name, theirs, ratio, _verdict(value, at_least, at_most))
+
+
+def unequal_row(measure, ours, name, theirs):
+    """The two sides do different work, so the row has neither a ratio nor a goal."""
+    return _line(measure, ours, name, theirs, "", "")
+
+
+def _line(measure, ours, name, theirs, ratio, verdict):
+    our_cell = "" if measure == SAME else spread(ours)
+    cells = [measure, our_cell, name, spread(theirs) if theirs else "", ratio, verdict]
+    return f"| {' | '.join(cells)} |"
 
 
 def in_turn(rounds, measures):
