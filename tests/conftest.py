@@ -12,6 +12,7 @@ from rendezvous.sim._world import open_world
 from tests.support.lab import Lab
 from tests.support.libtorrent_dht import LibtorrentDht
 from tests.support.namespaces import Namespaces
+from tests.support.release import release  # noqa: F401
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck

@@ -9,16 +9,19 @@ import importlib
 import inspect
 import json
 from importlib import resources
+from unittest import mock
 
 import typer.main
 
 from rendezvous import topic
 from rendezvous.cli.commands import app
-from rendezvous.cli.settings import ClientConfig, LogConfig
+from rendezvous.cli.settings import ClientConfig, LogConfig, TopicSettings, read_secrets
 from rendezvous.dht import DhtStatistics
 from rendezvous.hub.settings import HubConfig
 from rendezvous.sim._actions import ACTIONS
 from rendezvous.sim._scenario import METRICS, Expectation, Group, Settings
+
+from .outputs import outputs
 
 _MODULES = ("", ".actors", ".records", ".hub", ".sim", ".testing")
 _HANDED_OUT = (topic.NeighborStatistics, topic.HistoryStatistics, DhtStatistics)
@@ -47,6 +50,12 @@ def _arguments(name, function):
             yield f"{name}({each.name}) {place}{' required' * (each.default is each.empty)}"
 
 
+def _sample_error(kind):
+    """An error's attributes are set when it is made, so its class does not show them."""
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
+    return kind(*(1 for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD))
+
+
 def _members(name, kind):
     if issubclass(kind, enum.Enum):
         yield from (f"{name}.{member.name} = {member.value}" for member in kind)
@@ -54,6 +63,7 @@ def _members(name, kind):
     ours = [base for base in kind.__mro__ if base.__module__.startswith("rendezvous")]
     if issubclass(kind, Exception):
         yield from (f"{name} is a {base.__name__}" for base in kind.__mro__[1:-3])
+        yield from (f"{name}.{each}" for each in vars(_sample_error(kind)) if each[0] != "_")
     elif kind.__name__ not in _NEVER_CALLED and any(
         "__init__" in vars(base) or "__new__" in vars(base) for base in ours
     ):
@@ -85,6 +95,15 @@ def _commands(name, command):
         yield from _commands(f"{name} {word}", subcommand)
 
 
+def _secret_variables():
+    """Every variable is given its own name as its value, so each result names its source."""
+    with mock.patch("os.environ", mock.Mock(get=lambda name, default=None: name)):
+        secrets, token = read_secrets(TopicSettings("", None), None, None), ClientConfig().token()
+    yield f"${secrets.current} holds the secret"
+    yield f"${secrets.previous} holds the previous secret"
+    yield f"${token} holds the token"
+
+
 def surface():
     for module in (importlib.import_module(f"rendezvous{suffix}") for suffix in _MODULES):
         for name in module.__all__:
@@ -99,6 +118,8 @@ def surface():
     document = json.loads(resources.files("rendezvous.hub").joinpath("openapi.json").read_text())
     for path, methods in document["paths"].items():
         yield from (f"{method.upper()} {path}" for method in methods if method != "parameters")
+    yield from _secret_variables()
+    yield from outputs()
 
 
 if __name__ == "__main__":

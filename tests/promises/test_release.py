@@ -1,0 +1,177 @@
+"""The release and today's code in one swarm. Only processes and their JSON are looked at."""
+
+import signal
+import socket
+from collections import Counter
+from contextlib import ExitStack
+
+import pytest
+
+from tests.support.commands import COMMAND, Process, private, wait_for
+
+pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
+
+LARGEST_BYTES = 1 << 20
+BURST_LINES = 300
+"""This is enough for several batches, each under one signature."""
+
+both_lines = pytest.mark.parametrize(("ends", "middle"), [("old", "new"), ("new", "old")])
+both_ways = pytest.mark.parametrize(("first", "second"), [("old", "new"), ("new", "old")])
+
+
+@pytest.fixture
+def nowhere():
+    """A loopback address that is ours, and that answers neither TCP nor UDP."""
+    with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
+        tcp.bind(("127.0.0.1", 0))
+        udp.bind(tcp.getsockname())
+        yield f"127.0.0.1:{tcp.getsockname()[1]}"
+
+
+@pytest.fixture
+def join(release, nowhere):
+    """Starts a member with history on. With no `router` it meets only the peers that it dials."""
+    programs = {"old": release, "new": COMMAND}
+    with ExitStack() as stack:
+
+        def start(version, *options, router=nowhere):
+            arguments = ("join", "room", "--history", "1h", *private(router), *options)
+            return stack.enter_context(Process(*arguments, program=programs[version]))
+
+        yield start
+
+
+@pytest.fixture
+def join_as_end(join, nowhere):
+    """Nobody can dial an end, so two ends never become neighbours."""
+    return lambda version, middle: join(version, "--advertise", nowhere, "--peer", middle.contact)
+
+
+def id_of(member):
+    return member.expect("listening")["id"]
+
+
+def lines_of(name):
+    return [*(f"{name} {n}" for n in range(BURST_LINES)), name.ljust(LARGEST_BYTES, ".")]
+
+
+def say(member, lines):
+    """Returns each line with its author, as `heard` counts them."""
+    member.type("".join(f"{line}\n" for line in lines))
+    return Counter((id_of(member), line) for line in lines)
+
+
+def heard(member, **fields):
+    return Counter((each["author"], each["text"]) for each in member.events("message", **fields))
+
+
+def wait_to_hear(member, said):
+    try:
+        member.wait_until(lambda: len(member.events("message")) >= said.total())
+    except TimeoutError:
+        pytest.fail(f"it missed {brief(said - heard(member))}", pytrace=False)
+
+
+def brief(counted):
+    """A failure would otherwise print whole megabytes."""
+    return [(author[:8], text[:20], count) for (author, text), count in counted.items()]
+
+
+def assert_heard_once(member, said, **fields):
+    assert brief(said - heard(member, **fields)) == [], "these are missing"
+    assert brief(heard(member) - said) == [], "these are too many"
+
+
+def stop(*members):
+    """Late copies get a second to arrive, which is four times the default `dispatch_delay`."""
+    wait_for(lambda: all(member.popen.poll() is None for member in members), steady=1)
+    assert [member.finish(signal.SIGTERM) for member in members] == [0] * len(members)
+
+
+def ever_neighbors(member):
+    return {each["peer"] for each in member.events("neighbor_up")}
+
+
+@both_lines
+def test_each_version_relays_for_the_other_both_ways_and_once(join, join_as_end, ends, middle):
+    relay = join(middle)
+    left, right = join_as_end(ends, relay), join_as_end(ends, relay)
+    for end in (left, right):
+        end.expect("neighbor_up")
+        relay.expect("neighbor_up", peer=id_of(end))
+    names = {left: "left", relay: "relay", right: "right"}
+    wanted = {member: Counter() for member in names}
+    # A lone line goes first, and then a burst that ends with the largest message.
+    for make_lines in (lambda name: [name], lines_of):
+        for author, name in names.items():
+            said = say(author, make_lines(name))
+            for reader in names.keys() - {author}:
+                wanted[reader] += said
+        for member in names:
+            wait_to_hear(member, wanted[member])
+    assert [member.events("neighbor_down") for member in names] == [[], [], []]
+    stop(left, right, relay)
+
+    assert ever_neighbors(left) == ever_neighbors(right) == {id_of(relay)}
+    for member in names:
+        # History would hide a broken relay, so every message must have come live.
+        assert_heard_once(member, wanted[member], catch_up=False)
+    at_relay = {(each["id"], each["timestamp"]) for each in relay.events("message")}
+    for end, other in ((left, right), (right, left)):
+        relayed = end.events("message", author=id_of(other))
+        assert {(each["id"], each["timestamp"]) for each in relayed} <= at_relay
+
+
+@both_lines
+def test_each_version_keeps_the_others_messages_for_a_late_member(join, join_as_end, ends, middle):
+    keeper = join(middle)
+    author = join_as_end(ends, keeper)
+    author.expect("neighbor_up")
+    said = say(author, lines_of("author"))
+    wait_to_hear(keeper, said)
+    assert author.finish() == 0
+    said += say(keeper, ["from the keeper"])
+
+    late = join_as_end(ends, keeper)
+    wait_to_hear(late, said)
+    stop(late, keeper)
+    assert ever_neighbors(late) == {id_of(keeper)}
+    assert_heard_once(late, said)
+    assert {each["catch_up"] for each in late.events("message", author=id_of(author))} == {True}
+
+
+@both_ways
+def test_two_versions_that_were_apart_catch_up_from_each_other(join, tmp_path, first, second):
+    folders = [("--data-dir", tmp_path / name) for name in ("first", "second")]
+    said = []
+    for version, folder in zip((first, second), folders, strict=True):
+        # The witness shows that all was sent. After the restart, only the log can give it.
+        author = join(version, *folder)
+        witness = join(version, "--peer", author.contact)
+        author.expect("neighbor_up")
+        said.append(say(author, lines_of(version)))
+        wait_to_hear(witness, said[-1])
+        assert [author.finish(), witness.finish()] == [0, 0]
+
+    listener = join(first, *folders[0])
+    dialler = join(second, *folders[1], "--peer", listener.contact)
+    wait_to_hear(dialler, said[0])
+    wait_to_hear(listener, said[1])
+    stop(dialler, listener)
+    assert_heard_once(dialler, said[0], catch_up=True)
+    assert_heard_once(listener, said[1], catch_up=True)
+
+
+@both_ways
+def test_two_versions_meet_through_libtorrent_and_talk(join, libtorrent_dht, first, second):
+    early = join(first, router=libtorrent_dht.router)
+    early.expect("status", state="nobody_here")
+    late = join(second, router=libtorrent_dht.router)
+    early.expect("neighbor_up", peer=id_of(late))
+    late.expect("neighbor_up", peer=id_of(early))
+    from_early, from_late = say(early, ["hello", "hello"]), say(late, ["héllo"])
+    wait_to_hear(late, from_early)
+    wait_to_hear(early, from_late)
+    stop(early, late)
+    assert_heard_once(late, from_early)
+    assert_heard_once(early, from_late)
