@@ -2,7 +2,7 @@ import pytest
 import trio
 
 from rendezvous import BootstrapConfig, PublisherConfig, State, Status
-from rendezvous.topic import topic_parts
+from rendezvous.dht.lookup import Lookup
 from tests.support.lab import OTHER_SECRET, until
 
 
@@ -26,18 +26,20 @@ async def test_peers_that_start_on_either_side_of_a_minute_meet(lab):
     await until(lambda: a.topic.neighbors == {b.id}, 10)
 
 
-async def test_the_first_record_is_dialled_while_other_lookups_go_on(lab):
-    await lab.add()
+async def test_the_first_record_is_dialled_while_other_lookups_go_on(lab, monkeypatch):
+    founder, step = await lab.add(), Lookup.step
     await trio.sleep(10)
-    newcomer = await lab.add()
-    store, fetch = topic_parts(newcomer.topic).records, topic_parts(newcomer.topic).records.fetch
 
-    async def never_ends(minute, found):
-        await fetch(minute, found)
-        await trio.sleep_forever()
+    async def step_without_end(lookup):
+        if not (goes_on := await step(lookup)) and lookup._method == b"get":
+            await trio.sleep_forever()
+        return goes_on
 
-    store.fetch = never_ends
+    # From here on no get ends, so a record that any layer holds back until then is never dialled.
+    monkeypatch.setattr(Lookup, "step", step_without_end)
+    newcomer = await lab.add(host=lab.world.add_host(nat="home"))
     await until(lambda: newcomer.topic.neighbors, 5)
+    assert newcomer.topic.neighbors == {founder.id}
 
 
 async def test_it_starts_again_when_the_last_neighbour_goes(lab):

@@ -174,11 +174,18 @@ async def test_a_server_refreshes_its_buckets(lab):
         await until(lambda: dht.statistics().nodes > 40, 120, 1)
 
 
-async def test_it_keeps_under_the_ban_however_hard_it_is_driven(lab):
-    async with client(lab) as dht:
-        for _ in range(100):
-            await values(dht)
-    assert lab.world.dht.bans == 0
+@pytest.mark.parametrize("drive", [values, lambda dht: dht.put(ITEM)], ids=["gets", "puts"])
+async def test_it_keeps_under_the_ban_however_hard_it_is_driven(lab, drive):
+    was_banned = []
+    # The second client has no limit to speak of, which shows that this load does earn a ban.
+    for config in (DhtConfig(), DhtConfig(max_queries_per_node=10_000)):
+        async with client(lab, dht=config) as dht, trio.open_nursery() as nursery:
+            assert await dht.put(ITEM) == 8
+            for _ in range(60):
+                nursery.start_soon(drive, dht)
+        await trio.sleep(1)
+        was_banned.append(lab.world.dht.bans > 0)
+    assert was_banned == [False, True]
 
 
 @pytest.mark.parametrize(("size", "host"), [(1, "127.0.0.1"), (20, "127.0.0.1"), (4, "::1")])

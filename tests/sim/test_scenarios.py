@@ -102,7 +102,12 @@ def test_each_missed_expectation_is_named():
 def test_the_reference_is_slower_to_a_first_peer_and_blind_to_a_wrong_clock():
     ours, theirs = (sim.run("warm-join", profile=profile) for profile in ("default", "reference"))
     assert 2 * ours.metrics["first_peer_s.p50"] < theirs.metrics["first_peer_s.p50"]
-    assert "clock_skew" not in sim.run("clock-skew", profile="reference").states
+    # The reference has no status for a wrong clock, so look for the dial that would reveal one.
+    found_out = [
+        any(event[2] == "join_failed" and "clock" in event[4] for event in run.trace)
+        for run in (sim.run("clock-skew", profile=profile) for profile in ("default", "reference"))
+    ]
+    assert found_out == [True, False]
 
 
 @pytest.mark.parametrize(
