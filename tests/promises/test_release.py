@@ -21,20 +21,25 @@ both_ways = pytest.mark.parametrize(("first", "second"), [("old", "new"), ("new"
 
 @pytest.fixture
 def nowhere():
-    """A loopback address that is ours, and that answers neither TCP nor UDP."""
-    with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
-        tcp.bind(("127.0.0.1", 0))
-        udp.bind(tcp.getsockname())
-        yield f"127.0.0.1:{tcp.getsockname()[1]}"
+    """Gives a loopback address that is ours, and at which nothing answers that kind of socket."""
+    with ExitStack() as stack:
+
+        def reserve(kind):
+            held = stack.enter_context(socket.socket(type=kind))
+            held.bind(("127.0.0.1", 0))
+            return f"127.0.0.1:{held.getsockname()[1]}"
+
+        yield reserve
 
 
 @pytest.fixture
 def join(release, nowhere):
     """Starts a member with history on. With no `router` it meets only the peers that it dials."""
     programs = {"old": release, "new": COMMAND}
+    silent_router = nowhere(socket.SOCK_DGRAM)
     with ExitStack() as stack:
 
-        def start(version, *options, router=nowhere):
+        def start(version, *options, router=silent_router):
             arguments = ("join", "room", "--history", "1h", *private(router), *options)
             return stack.enter_context(Process(*arguments, program=programs[version]))
 
@@ -44,7 +49,8 @@ def join(release, nowhere):
 @pytest.fixture
 def join_as_end(join, nowhere):
     """Nobody can dial an end, so two ends never become neighbours."""
-    return lambda version, middle: join(version, "--advertise", nowhere, "--peer", middle.contact)
+    closed = nowhere(socket.SOCK_STREAM)
+    return lambda version, middle: join(version, "--advertise", closed, "--peer", middle.contact)
 
 
 def id_of(member):
