@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._base.checks import Section, bounded
 from ..errors import ConfigError
+from ._line import Rate, parse_rate
 
 MAX_SECONDS = 7 * 86400.0
 MAX_NODES = 5000
@@ -91,6 +92,30 @@ class ClockStep(OnNodes):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Pause(OnNodes):
+    duration: float = bounded(10.0, 0, MAX_SECONDS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bandwidth(OnNodes):
+    """A direction that is not given stays as it is."""
+
+    up: Rate | None = None
+    down: Rate | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rates() == (None, None):
+            raise ConfigError('up or down must be given, as in up = "256kbit"')
+
+    def rates(self) -> tuple[float | None, float | None]:
+        return (
+            None if self.up is None else parse_rate("up", self.up),
+            None if self.down is None else parse_rate("down", self.down),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Churn(OnGroup):
     """Half of those that go say goodbye, and half crash."""
 
@@ -130,7 +155,7 @@ class Squat(Action):
 
 @dataclass(frozen=True, kw_only=True)
 class RandomFaults(Action):
-    """The seed picks faults and their times. At `until` the network and the DHT are whole again."""
+    """The seed picks faults and their times. At `until` all is whole, and nobody is paused."""
 
     until: float = bounded(MAX_SECONDS, 0, MAX_SECONDS)
     every: float = bounded(10.0, 0.1, MAX_SECONDS)
@@ -144,6 +169,8 @@ ACTIONS: dict[str, type[Action]] = {
     "restart": Restart,
     "new_address": NewAddress,
     "clock_step": ClockStep,
+    "pause": Pause,
+    "bandwidth": Bandwidth,
     "churn": Churn,
     "traffic": Traffic,
     "loss": Loss,

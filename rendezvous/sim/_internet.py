@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from typing import TypeVar
 
 from ..config import Config
@@ -39,7 +39,11 @@ class Internet:
     ) -> AsyncIterator[Node]:
         """A node on a new host. Those that name one `nat` share an address, and take no dials."""
         host = self._world.add_host(nat=nat, clock_offset=clock_offset)
-        async with start_node(on_model_dht(config or Config()), host.environment) as node:
+        async with AsyncExitStack() as stack:
+            # The caller's block may hold many nodes, so it belongs to none of their processes.
+            with host.running():
+                starting = start_node(on_model_dht(config or Config()), host.environment)
+                node = await stack.enter_async_context(starting)
             self._hosts[node] = host
             yield node
 

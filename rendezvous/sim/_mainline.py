@@ -19,6 +19,7 @@ from ..dht.krpc import Contact
 from ..dht.server import Server
 from ..dht.table import K
 from ..peers import Address
+from ._line import Line
 from ._network import Network, Place, Receiver
 
 ROUTER = "router.sim:6881"
@@ -86,6 +87,7 @@ class DhtNode:
         self.delay = dht.network.new_delay(random)
         self.is_silent = not is_router and random.random() < dht.model.silent
         self.up = dht.up
+        self.uplink, self.downlink = Line(), Line()
         self.doorman = Doorman()
         self._dht = dht
         self._ids, self._contacts = dht.ids, dht.contacts

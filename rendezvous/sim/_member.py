@@ -72,7 +72,7 @@ class Member:
             else:
                 await run_actors(swarm, store, config, environment, watch)
 
-        with self.scope:
+        with self.scope, self.host.running():
             async with (
                 start_node(config, self.host.environment) as node,
                 open_topic_on(node, [TOPIC], config, discover) as topic,

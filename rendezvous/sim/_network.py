@@ -1,5 +1,6 @@
 """An internet in memory: hosts, the delays and faults between them, and datagrams."""
 
+import math
 import socket
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +10,12 @@ from typing import Any, Protocol
 from .._base.checks import Section, bounded
 from ..errors import ConfigError
 from ..peers import Address
+from ._line import QUEUE_SECONDS, Line
+from ._process import Process
 from ._time import VirtualClock
+
+_DATAGRAM_HEADER_BYTES = 28
+"""IPv4 and UDP."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +38,14 @@ class Place(Protocol):
     delay: float
     """Its share of the one-way delay of any path."""
     up: bool
+    uplink: Line
+    downlink: Line
+
+
+class End(Place, Protocol):
+    """A place at which a process can hold a connection."""
+
+    process: Process
 
 
 Receiver = Callable[[bytes, Address], None]
@@ -47,7 +61,7 @@ class Network:
         """Whether a partition stops packets from the first place to the second."""
         self.datagram_routes: dict[Address, tuple[Place, Receiver]] = {}
         self.listeners: dict[Address, Any] = {}
-        self.hosts: dict[str, Place] = {}
+        self.hosts: dict[str, End] = {}
         self.find_dht_node: Callable[[Address], tuple[Place, Receiver] | None] = lambda _: None
 
     def new_delay(self, random: Random) -> float:
@@ -67,9 +81,31 @@ class Network:
         return source.delay + destination.delay + self.model.jitter * self.random.random()
 
     def send_datagram(self, place: Place, source: Address, data: bytes, to: Address) -> None:
+        left_at = self._queue_datagram(place.uplink, data, self.clock.now)
         route = self.datagram_routes.get(to) or self.find_dht_node(to)
-        if route is not None and self.passes(place, route[0]) and not self.is_lost():
-            self.clock.call_at(self.clock.now + self.delay(place, route[0]), route[1], data, source)
+        if left_at is None or route is None or not self.passes(place, route[0]) or self.is_lost():
+            return
+        there, receive = route
+        arrival = left_at + self.delay(place, there)
+        if there.downlink.bytes_per_second == math.inf:
+            there.downlink.carried_bytes += _DATAGRAM_HEADER_BYTES + len(data)
+            self.clock.call_at(arrival, receive, data, source)
+        else:
+            self.clock.call_at(arrival, self._reach_far_line, route, data, source, arrival)
+
+    def _reach_far_line(
+        self, route: tuple[Place, Receiver], data: bytes, source: Address, now: float
+    ) -> None:
+        if (arrival := self._queue_datagram(route[0].downlink, data, now)) is not None:
+            self.clock.call_at(arrival, route[1], data, source)
+
+    def _queue_datagram(self, line: Line, data: bytes, now: float) -> float | None:
+        """When it has left the line, or None if it is dropped. Twice a full queue drops all."""
+        if line.is_full(now) and line.queue_seconds(now) > QUEUE_SECONDS * (
+            1 + self.random.random()
+        ):
+            return None
+        return line.carry(_DATAGRAM_HEADER_BYTES + len(data), now)
 
     def resolve(self, host: str, family: socket.AddressFamily) -> list[str]:
         if family == socket.AF_INET6:

@@ -131,6 +131,7 @@ class _Play:
         nat = {"none": None, "each": f"{number}", "shared": f"group {group.name}"}[group.nat]
         host = self._world.add_host(nat=nat, clock_offset=group.clock_offset)
         host.group = group.name
+        host.set_bandwidth(*group.rates())
         restarts = (a for a in self._scenario.actions if isinstance(a, actions.Restart))
         if any(action.group in (None, group.name) for action in restarts):
             config = dataclasses.replace(config, data_dir=self._folder / str(number))
@@ -164,7 +165,11 @@ class _Play:
         for action in sorted(self._scenario.actions, key=lambda action: action.at):
             await trio.sleep_until(action.at)
             self._observer.note(None, "action", actions.ACTION_NAMES[type(action)])
-            if isinstance(action, actions.OnNodes):
+            if isinstance(action, actions.Bandwidth) and action.count == actions.MAX_NODES:
+                for member in self._observer.members:  # A host that is down has a line too.
+                    if action.group in (None, member.group.name):
+                        await self._perform_on(member, action)
+            elif isinstance(action, actions.OnNodes):
                 members = self._running(action.group)
                 for member in self._random.sample(members, min(action.count, len(members))):
                     if not member.is_gone:
@@ -181,6 +186,10 @@ class _Play:
                 member.host.move(self._world.new_ip())
             case actions.ClockStep():
                 member.host.epoch += action.by
+            case actions.Pause():
+                member.host.pause(action.duration)
+            case actions.Bandwidth():
+                member.host.set_bandwidth(*action.rates())
             case _:
                 await self._end(member, actions.ACTION_NAMES[type(action)])
 
@@ -223,7 +232,8 @@ class _Play:
         moment = action.at
         while (moment := moment + self._random.expovariate(action.per_second)) < action.until:
             await trio.sleep_until(moment)
-            if joined := [m for m in self._running(action.group) if m.first_peer_at is not None]:
+            awake = (m for m in self._running(action.group) if not m.host.is_paused)
+            if joined := [m for m in awake if m.first_peer_at is not None]:
                 author = self._random.choice(joined)
                 assert author.topic is not None
                 if topic_parts(author.topic).swarm.sender.outbox.has_room(action.size):

@@ -13,6 +13,7 @@ from ..config import Config
 from ..errors import ConfigError
 from ..events import State
 from ._actions import ACTIONS, MAX_NODES, MAX_SECONDS, Action, check_choice
+from ._line import Rate, parse_rate
 from ._mainline import DhtModel
 from ._network import NetworkModel
 
@@ -45,12 +46,19 @@ class Group(Section):
     clock_offset: float = bounded(0.0, -1e9, 1e9)
     measured: bool = True
     """Whether its nodes count towards `first_peer_s`."""
+    bandwidth_up: Rate = "unlimited"
+    bandwidth_down: Rate = "unlimited"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("nat", self.nat, ("none", "each", "shared"))
         if not isinstance(self.name, str) or not self.name:
             raise ConfigError("name must be text in quotes")
+        self.rates()
+
+    def rates(self) -> tuple[float, float]:
+        up = parse_rate("bandwidth_up", self.bandwidth_up)
+        return up, parse_rate("bandwidth_down", self.bandwidth_down)
 
 
 @dataclass(frozen=True, kw_only=True)

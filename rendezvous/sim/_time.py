@@ -20,7 +20,7 @@ class VirtualClock(trio.abc.Clock):
     """Jumps to the next tick at which anything happens, whenever every task is waiting.
 
     It also makes the calls that deliver packets. Waking a task for each would take most of a run.
-    For that, and for a repeatable order, this module alone reaches into trio's private scheduler.
+    For that, and for a repeatable order, it reaches into trio's private scheduler.
     """
 
     def __init__(self) -> None:

@@ -35,14 +35,29 @@ class World:
     def new_ip(self) -> str:
         return ".".join(map(str, (11 << 24 | next(self._numbers)).to_bytes(4)))
 
-    def add_host(self, *, nat: str | None = None, clock_offset: float = 0.0) -> Host:
-        """Hosts that name the same `nat` share one public address."""
+    def add_host(
+        self,
+        *,
+        nat: str | None = None,
+        clock_offset: float = 0.0,
+        up: float | None = None,
+        down: float | None = None,
+        round_trip: float | None = None,
+    ) -> Host:
+        """Hosts that name the same `nat` share one public address.
+
+        `up` and `down` are in bit/s. `round_trip` is to a host with no delay of its own.
+        """
         ip, outside = self.new_ip(), None
         random = Random(f"{self.seed} host {ip}")
         if nat is not None:
             gateway = self._gateways.setdefault(nat, ip)
             ip, outside = "10" + ip[2:], Address(gateway, 1024 + next(self._numbers) % 60000)
-        return Host(self.network, ip, random, self.epoch + clock_offset, outside)
+        host = Host(self.network, ip, random, self.epoch + clock_offset, outside)
+        host.set_bandwidth(up, down)
+        if round_trip is not None:
+            host.interface.delay = round_trip / 2
+        return host
 
     def partition(self, *sides: Side, one_way: bool = False, dht: str = "shared") -> None:
         """Stop packets between the sides; if `one_way`, only from earlier ones to later ones.

@@ -1,5 +1,6 @@
 """Starting, stopping and watching nodes, on real sockets or in memory."""
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ import trio
 import rendezvous
 from rendezvous.environment import Environment
 from rendezvous.node import node_parts
+from rendezvous.sim._host import Host
 from rendezvous.sim._mainline import ROUTER
 from rendezvous.startup import start_node
 from rendezvous.topic import topic_parts
@@ -90,8 +92,12 @@ class Member:
 
 
 async def start_member(nursery, config, environment=None, secret=SECRET, name="room", read=True):
+    """On a simulated host, the node and the task that reads its events are that host's process."""
+    network = environment and environment.network
+    process = network.running() if isinstance(network, Host) else contextlib.nullcontext()
+
     async def run(task_status):
-        with trio.CancelScope() as scope:
+        with trio.CancelScope() as scope, process:
             async with (
                 start_node(config, environment or Environment()) as node,
                 node.open_topic(name, secret=secret) as topic,
