@@ -22,6 +22,8 @@ _MAX_PACKETS_AT_ONCE = 44
 """A fast line moves a tick's worth of packets as one, up to the 64 KiB that Linux does."""
 _FIRST_WINDOW_BYTES = 10 * 1500
 """RFC 6928. Slow start doubles it in each round trip."""
+_DELAYED_ACK_SECONDS = 0.04
+"""Linux's shortest."""
 _STANDING_QUEUE_SECONDS = 0.18
 """TCP keeps a router's queue between half full and full."""
 
@@ -84,7 +86,10 @@ class Flow:
             return
         now = self._clock.now
         if not self._is_unlimited():
-            (self._push if is_lone else self._push_at)(now)
+            if is_lone:
+                self._push(now)
+            else:
+                self._push_at(now)
         elif self.accepted - self.read <= self._receive_buffer and self._network.passes(
             self._source, self._destination
         ):
@@ -97,6 +102,8 @@ class Flow:
         now, size = self._clock.now, min(self.arrived - self.read, limit)
         if now >= self._round_ends_at:
             self._round_ends_at, self._read_before_round = now + self._round_trip, self.read
+            if self._in_flight:
+                self._round_ends_at += self._up.queue_seconds(now) + self._down.queue_seconds(now)
         self.read += size
         if (wanted := 2 * (self.read - self._read_before_round)) > self._receive_buffer:
             self._receive_buffer = min(wanted, _MAX_RECEIVE_BUFFER_BYTES)
@@ -186,8 +193,9 @@ class Flow:
         size = min(size, at_once * _PAYLOAD_BYTES)
         self.sent += size
         packets = math.ceil(size / _PAYLOAD_BYTES)
-        # Every second full packet is acknowledged, and a short one has an answer of its own.
-        answers = packets * HEADER_BYTES // 2 if size >= _PAYLOAD_BYTES else HEADER_BYTES
+        # Full packets are acknowledged in pairs, unless the second is too long in coming.
+        is_paired = size >= _PAYLOAD_BYTES and _PAYLOAD_BYTES / rate < _DELAYED_ACK_SECONDS
+        answers = packets * HEADER_BYTES // 2 if is_paired else HEADER_BYTES
         size += packets * HEADER_BYTES
         self._add_in_flight(size)
         hop = self._up.carry(size, now) + self._network.delay(self._source, self._destination)
