@@ -39,6 +39,12 @@ groups:
         annotations:
           summary: "Messages to {{ $labels.topic }} are not leaving as fast as they come."
 
+      - alert: RendezvousMissingMessages
+        expr: increase(rendezvous_messages_missed_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.topic }} has missed messages. The log says whose."
+
       - alert: RendezvousRejectingMessages
         expr: increase(rendezvous_envelopes_rejected_total[10m]) > 0
         for: 15m

@@ -16,7 +16,17 @@ from .errors import (
     RendezvousError,
     StartupError,
 )
-from .events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, State, Status
+from .events import (
+    Event,
+    JoinFailed,
+    Lagged,
+    Message,
+    Missed,
+    NeighborDown,
+    NeighborUp,
+    State,
+    Status,
+)
 from .gossip.settings import GossipConfig
 from .history import HistoryConfig
 from .identity import Applicant, PeerEntry, TrustConfig, TrustState, TrustStore
@@ -50,6 +60,7 @@ __all__ = [
     "LinkConfig",
     "Message",
     "MessageTooLargeError",
+    "Missed",
     "NeighborDown",
     "NeighborUp",
     "Node",

@@ -12,18 +12,20 @@ from pathlib import Path
 
 import trio
 
-from ._base.tasks import open_background
+from ._base.tasks import Alarm, open_background
 from .actors import Merged, Swarm
 from .config import Config
 from .discovery import make_store, run_actors
 from .environment import Environment
 from .errors import ClosedError, ConfigError
 from .events import Status
+from .gossip.buffer import Buffer
 from .history.files import log_path
 from .history.log import MessageLog
 from .interop.carrier import InteropCarrier
 from .interop.connections import GossipConnections
 from .interop.raw import RawInbox, RawOutbox
+from .interop.spreader import InteropSpreader
 from .parts import NodeParts, Progress, TopicParts
 from .peers import Id, IrohRoute, Peer
 from .records import RecordStore
@@ -33,12 +35,15 @@ from .records.topic_records import Store, TopicRecords
 from .swarm import Credentials
 from .swarm.announcements import Announcements
 from .swarm.archive import Archive
-from .swarm.carrier import Carrier, TopicHandler
+from .swarm.carrier import TopicHandler
+from .swarm.delivery import Delivery
 from .swarm.gate import Gate
 from .swarm.inbox import Inbox
 from .swarm.neighbors import Neighbors
 from .swarm.outbox import Outbox
+from .swarm.redial import Redials
 from .swarm.sessions import Sessions
+from .swarm.spreader import Spreader
 from .swarm.swarm import TopicSwarm
 
 Discovery = Callable[
@@ -48,13 +53,13 @@ Discovery = Callable[
 
 @dataclass(frozen=True, kw_only=True)
 class _Dialect:
-    carrier: Carrier
     attach: Callable[[TopicHandler], AbstractContextManager[None]]
     """Has what arrives given to the handler, for as long as the block lasts."""
-    local_peer: Callable[[], Peer]
-    inbox: type[Inbox]
-    outbox: type[Outbox]
-    trusts: Callable[[bytes], bool]
+    neighbors: Neighbors
+    inbox: Inbox
+    outbox: Outbox
+    archive: Archive | None
+    spreader: Spreader
     show_secrets: Callable[[], None]
     """Tells the admitted peers that our secrets have changed."""
 
@@ -75,22 +80,36 @@ async def open_topic_parts(
     records = TopicRecords(functools.partial(_make_stores, node, config))
     path = _hold(node, records, secrets, config)
     credentials = Credentials(keys.name, keys.topic_hash, records.minute_secrets)
-    dialect = (_interop_dialect if config.interop else _own_dialect)(node, credentials, config)
-
-    def change_secrets(secret: str | bytes, previous: str | bytes | None) -> None:
-        _hold(node, records, topic_secrets(keys.with_secret(secret), previous, config), config)
-        node.switchboard.review()
-        dialect.show_secrets()
-
     async with AsyncExitStack() as stack:
         node.open_records.append(records)
         stack.callback(node.open_records.remove, records)
-        log = None
-        if config.history.retention:
-            log = MessageLog(path, config.history, environment.wall_clock)
-            stack.enter_context(closing(log))
+        alarm = Alarm()
+        if config.interop:
+            dialect = _interop_dialect(node, keys.topic_hash, config, alarm)
+        else:
+            log = None
+            if config.history.retention:
+                log = MessageLog(path, config.history, environment.wall_clock)
+                stack.enter_context(closing(log))
+            dialect = _own_dialect(node, credentials, config, alarm, log)
+
+        def change_secrets(secret: str | bytes, previous: str | bytes | None) -> None:
+            _hold(node, records, topic_secrets(keys.with_secret(secret), previous, config), config)
+            node.switchboard.review()
+            dialect.show_secrets()
+
         nursery = await stack.enter_async_context(open_background())
-        swarm = _make_swarm(nursery, node, dialect, keys.topic_hash, config, log)
+        swarm = TopicSwarm(
+            nursery,
+            neighbors=dialect.neighbors,
+            inbox=dialect.inbox,
+            outbox=dialect.outbox,
+            archive=dialect.archive,
+            spreader=dialect.spreader,
+            announcements=Announcements(dialect.neighbors, environment.wall_clock),
+            redials=Redials(node.config.links.redial_for, environment.random),
+            alarm=alarm,
+        )
         with dialect.attach(swarm.dispatcher):
             progress = Progress(swarm.inbox)
             swarm.start(nursery)
@@ -123,68 +142,76 @@ def _make_stores(node: NodeParts, config: Config, keys: TopicKeys) -> list[Store
     return stores
 
 
-def _make_swarm(
-    nursery: trio.Nursery,
-    node: NodeParts,
-    dialect: _Dialect,
-    topic_hash: bytes,
-    config: Config,
-    log: MessageLog | None,
-) -> TopicSwarm:
+def _own_dialect(
+    node: NodeParts, credentials: Credentials, config: Config, alarm: Alarm, log: MessageLog | None
+) -> _Dialect:
+    keys, topic_hash, clock = node.identity.keys, credentials.topic_hash, node.clock
     wall_clock, random = node.environment.wall_clock, node.environment.random
-    keys, clock, tolerance = node.identity.keys, node.clock, node.config.clock_tolerance
-    neighbors = Neighbors(dialect.carrier, dialect.local_peer, config.gossip, random)
-    inbox = dialect.inbox(
-        keys.public, topic_hash, config.queues, clock, wall_clock, tolerance, dialect.trusts
-    )
-    archive = None
-    if log is not None:
-        archive = Archive(log, topic_hash, dialect.carrier, inbox, clock, config.history, random)
-    return TopicSwarm(
-        nursery,
-        neighbors=neighbors,
-        inbox=inbox,
-        outbox=dialect.outbox(keys, topic_hash, config.queues, clock, wall_clock),
-        archive=archive,
-        announcements=Announcements(neighbors, wall_clock),
-        redial_for=node.config.links.redial_for,
-        config=config.gossip,
-        random=random,
+    id, spki, tolerance = (
+        Id(keys.public),
+        node.identity.certificate.spki,
+        node.config.clock_tolerance,
     )
 
+    def local_peer() -> Peer:
+        return Peer(id, node.addresses(), spki, config.record_payload, _route(node))
 
-def _own_dialect(node: NodeParts, credentials: Credentials, config: Config) -> _Dialect:
-    id, spki = Id(node.identity.keys.public), node.identity.certificate.spki
-    wall_clock, tolerance = node.environment.wall_clock, node.config.clock_tolerance
     gate = Gate(id, credentials, node.policy, wall_clock, tolerance)
     sessions = Sessions(node.links, next(node.switchboard.channels), gate)
+    neighbors = Neighbors(sessions, local_peer, config.gossip, random)
+    inbox = Inbox(id, topic_hash, config.queues, clock, wall_clock, tolerance, node.policy.delivers)
+    outbox = Outbox(keys, topic_hash, config.queues, clock, wall_clock, random)
+    waits_for_slow = config.queues.slow_members == "wait"
+    buffer = Buffer(config.gossip, trio.current_time(), waits_for_slow=waits_for_slow)
+    archive = None
+    if log is not None:
+        archive = Archive(
+            log, topic_hash, sessions, buffer, inbox, clock, wall_clock, config.history, random
+        )
     return _Dialect(
-        carrier=sessions,
         attach=functools.partial(node.switchboard.attach, sessions),
-        local_peer=lambda: Peer(id, node.addresses(), spki, config.record_payload, _route(node)),
-        inbox=Inbox,
-        outbox=Outbox,
-        trusts=node.policy.delivers,
+        neighbors=neighbors,
+        inbox=inbox,
+        outbox=outbox,
+        archive=archive,
+        spreader=Delivery(
+            topic_hash=topic_hash,
+            sessions=sessions,
+            neighbors=neighbors,
+            buffer=buffer,
+            inbox=inbox,
+            outbox=outbox,
+            archive=archive,
+            config=config.gossip,
+            alarm=alarm,
+        ),
         show_secrets=sessions.show_tickets,
     )
 
 
-def _interop_dialect(node: NodeParts, credentials: Credentials, config: Config) -> _Dialect:
+def _interop_dialect(node: NodeParts, topic_hash: bytes, config: Config, alarm: Alarm) -> _Dialect:
     if node.iroh is None:
         raise ConfigError("an interop topic needs iroh; open its node with Config(iroh=True)")
     if node.config.trust.mode == "strict" or node.config.trust.admit:
         raise ConfigError("an interop topic admits anyone; open it on a node without strict trust")
     if node.gossip_connections is None:
         node.gossip_connections = GossipConnections(node.nursery, node.iroh, node.config.links)
-    id = Id(node.identity.keys.public)
-    carrier = InteropCarrier(node.gossip_connections, credentials.topic_hash)
+    keys, clock, tolerance = node.identity.keys, node.clock, node.config.clock_tolerance
+    id, wall_clock, random = Id(keys.public), node.environment.wall_clock, node.environment.random
+
+    def local_peer() -> Peer:
+        return Peer(id, payload=config.record_payload, iroh=_route(node), interop=True)
+
+    carrier = InteropCarrier(node.gossip_connections, topic_hash)
+    neighbors = Neighbors(carrier, local_peer, config.gossip, random)
+    inbox = RawInbox(id, topic_hash, config.queues, clock, wall_clock, tolerance, lambda _: True)
     return _Dialect(
-        carrier=carrier,
         attach=carrier.attach,
-        local_peer=lambda: Peer(id, payload=config.record_payload, iroh=_route(node), interop=True),
-        inbox=RawInbox,
-        outbox=RawOutbox,
-        trusts=lambda author: True,
+        neighbors=neighbors,
+        inbox=inbox,
+        outbox=RawOutbox(keys, topic_hash, config.queues, clock, wall_clock, random),
+        archive=None,
+        spreader=InteropSpreader(neighbors, inbox, config.gossip, alarm),
         show_secrets=lambda: None,
     )
 

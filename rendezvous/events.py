@@ -56,6 +56,14 @@ class Lagged:
     count: int
 
 
+@dataclass(frozen=True, slots=True)
+class Missed:
+    """The next `count` messages of this author will never be delivered: no neighbour has them."""
+
+    author: Id
+    count: int
+
+
 class State(enum.StrEnum):
     SEARCHING = "searching"
     DHT_UNREACHABLE = "dht_unreachable"
@@ -75,4 +83,4 @@ class Status:
     detail: str
 
 
-Event = Message | NeighborUp | NeighborDown | JoinFailed | Lagged | Status
+Event = Message | NeighborUp | NeighborDown | JoinFailed | Lagged | Missed | Status

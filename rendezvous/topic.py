@@ -36,7 +36,7 @@ class NeighborStatistics:
     address: str
     """The far end of the link, or the relay's URL."""
     eager: bool
-    """Whether it is sent payloads, and not just their ids."""
+    """Whether it is sent payloads, and not just told of them."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +46,8 @@ class TopicStatistics:
     messages_queued: int
     messages_sent: int
     messages_received: int
+    messages_missed: int
+    """The sum of the counts of all `Missed` events."""
     messages_untrusted: int
     """Not delivered, because of who wrote them."""
     envelopes_received: int
@@ -117,9 +119,10 @@ class Topic:
         return (await self._sender.put(payload, Scope.NEIGHBORS)).id
 
     async def flush(self) -> bool:
-        """Wait until all that was broadcast has been sent, and our neighbours have read it.
+        """Wait until another member holds all that was broadcast since the last flush.
 
-        False if no neighbour was left to confirm that, so that some of it may be lost.
+        False if none is left that could confirm it, so that some of it may be lost. What is still
+        in our buffer goes out when a neighbour comes, and another flush then says so.
         """
         return await self._sender.flush()
 
@@ -159,18 +162,20 @@ class Topic:
 
     def statistics(self) -> TopicStatistics:
         swarm, counts = self._swarm, self._parts.records.counts()
+        envelopes, duplicates = swarm.spreader.envelope_counts()
         return TopicStatistics(
             neighbors=tuple(
-                NeighborStatistics(Id(link.peer), *link.path(), link.peer in swarm.tree.state.eager)
+                NeighborStatistics(Id(link.peer), *link.path(), swarm.spreader.is_eager(link.peer))
                 for link in swarm.links.outlets()
             ),
             passive_peers=len(swarm.links.views.passive),
             messages_queued=len(swarm.sender.outbox),
             messages_sent=swarm.sender.outbox.sent,
             messages_received=swarm.inbox.received,
+            messages_missed=swarm.inbox.missed,
             messages_untrusted=swarm.inbox.untrusted,
-            envelopes_received=swarm.tree.state.payloads,
-            envelopes_duplicate=swarm.tree.state.duplicates,
+            envelopes_received=envelopes,
+            envelopes_duplicate=duplicates,
             envelopes_rejected=swarm.inbox.rejected,
             merge_joins=self._parts.progress.merge_joins,
             records_published=counts["published"],

@@ -15,7 +15,7 @@ import trio
 
 from .._base.tasks import Bell, open_background
 from .._base.text import printable
-from ..events import Event, JoinFailed, Lagged, Message, NeighborDown, NeighborUp, Status
+from ..events import Event, JoinFailed, Lagged, Message, Missed, NeighborDown, NeighborUp, Status
 from ..hub.shapes import event_fields
 from .settings import LogConfig
 
@@ -114,6 +114,8 @@ def _in_words(event: Event) -> str:
             return f"{short(peer)} is a neighbour"
         case NeighborDown(peer, reason):
             return f"{short(peer)} is no longer a neighbour: {reason}"
+        case Missed(author, count):
+            return f"missed {count} message(s) from {short(author)}"
         case Lagged(count):
             return f"{count} events were dropped because stdout was not read in time"
         case Status(_, detail) | JoinFailed(_, detail):

@@ -108,6 +108,9 @@ class Reader:
             raise ProtocolError("cut-off gossip message") from None
         raise ProtocolError("number out of range in a gossip message")
 
+    def rest(self) -> bytes:
+        return self.take(len(self._buffer) - self._at)
+
     def flag(self) -> bool:
         return self.number(1) == 1
 

@@ -20,7 +20,7 @@ import heapq
 import itertools
 import math
 from collections import OrderedDict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
@@ -56,6 +56,8 @@ class _Cached:
     gossip: Gossip
     stored_at: float
     shapes_tree: bool
+    audience: Container[bytes] | None = None
+    """The only peers that it is for, if the others get it some other way."""
     announced_at: float | None = None
     """Set if we grafted for it: a later duplicate then shows that we were too hasty."""
 
@@ -103,7 +105,8 @@ class Plumtree(Generic[_Content]):
         recent = itertools.takewhile(
             lambda cached: cached.stored_at >= listening_since, reversed(self._cache.values())
         )
-        offer = [(c.gossip.id, c.gossip.round or 0) for c in itertools.islice(recent, _MAX_OFFERED)]
+        wanted = (c.gossip for c in recent if c.audience is None or peer in c.audience)
+        offer = [(each.id, each.round or 0) for each in itertools.islice(wanted, _MAX_OFFERED)]
         self._announce(peer, offer[::-1])
 
     def neighbor_down(self, peer: bytes) -> None:
@@ -123,6 +126,20 @@ class Plumtree(Generic[_Content]):
         self._mark_seen(gossip.id, now)
         self._spread(_Cached(gossip, now, self._is_shaper(author, now)), None)
         return gossip.id
+
+    def introduce(
+        self, content: bytes, author: bytes, now: float, audience: Container[bytes]
+    ) -> None:
+        """Spread, to some neighbours only, a message that has reached us some other way."""
+        if (gossip := Gossip.of(content, 0)).id not in self._seen:
+            self._mark_seen(gossip.id, now)
+            self._spread(_Cached(gossip, now, self._is_shaper(author, now), audience), None)
+
+    def remember(self, gossip: Gossip, now: float, audience: Container[bytes]) -> None:
+        """The same for one that the caller sends to them itself."""
+        if gossip.id not in self._seen:
+            self._mark_seen(gossip.id, now)
+            self._store(_Cached(gossip, now, False, audience))
 
     def resend(self, id: bytes) -> list[bytes]:
         """Push a cached message to every neighbour. Returns them; none if it has expired."""
@@ -260,17 +277,23 @@ class Plumtree(Generic[_Content]):
         if lateness > self._faded_lateness(now):
             self._lateness, self._lateness_at = min(lateness, self._config.max_graft_timeout), now
 
-    def _spread(self, cached: _Cached, sender: bytes | None) -> None:
-        gossip = cached.gossip
-        self._cache[gossip.id] = cached
-        self._cache_bytes += len(gossip.content) + _CACHE_ENTRY_BYTES
+    def _store(self, cached: _Cached) -> None:
+        self._cache[cached.gossip.id] = cached
+        self._cache_bytes += len(cached.gossip.content) + _CACHE_ENTRY_BYTES
         while self._cache_bytes > self._config.cache_bytes:
             self._evict_oldest()
-        if eager := [peer for peer in self.eager if peer != sender]:
+
+    def _spread(self, cached: _Cached, sender: bytes | None) -> None:
+        def is_for(peer: bytes) -> bool:
+            return peer != sender and (cached.audience is None or peer in cached.audience)
+
+        gossip = cached.gossip
+        self._store(cached)
+        if eager := [peer for peer in self.eager if is_for(peer)]:
             self.sends.append((eager, gossip))
         entry = (gossip.id, gossip.round or 0)
         for peer in self.lazy:
-            if peer != sender:
+            if is_for(peer):
                 entries = self._announcements.setdefault(peer, [])
                 entries.append(entry)
                 if len(entries) == MAX_IHAVE_ENTRIES:

@@ -25,6 +25,9 @@ class GossipConfig(Section):
     dispatch_delay: float = 0.25
     """Only repair waits for it. iroh-gossip's 5 ms costs three more frames for each message."""
     optimization_threshold: int = 7
-    cache_retention: float = 30.0
+    cache_retention: float = 600.0
+    """It outlasts a reboot or a ride through a tunnel. Plumtree keeps to iroh-gossip's 30 s."""
     cache_bytes: int = 32 << 20
+    author_retention: float = 86400.0
+    """How long we remember how far a silent author had come. It outlasts a night offline."""
     max_seen: int = 1 << 18

@@ -7,15 +7,16 @@ stamp, or the highest stamp if it never expires; the log holds what is at or abo
 import itertools
 import sqlite3
 from collections.abc import Container, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from typing import Any
 
 from .._base.clock import WallClock
 from .._base.database import connect, database_errors, prepare, transaction
 from ..events import Message
-from ..messages.batch import Batch
+from ..messages.batch import MAX_BATCH, Batch
 from ..messages.kinds import KINDS, Scope
+from ..messages.numbering import Span, label_for, read_label, split_ids, split_run
 from ..messages.stamps import MAX_STAMP, stamp_at
 from ..peers import Id
 from .merkle import MerkleTree
@@ -35,6 +36,9 @@ _SCHEMA = (
     "CREATE TABLE floor (position INTEGER NOT NULL)",
     "INSERT INTO floor VALUES (0)",
 )
+_LABEL = "substr(ids, 1, 32)"
+_LABEL_INDEX = f"CREATE INDEX IF NOT EXISTS batches_by_label ON batches ({_LABEL})"
+"""It is no part of the format: a log is whole without it, and any release keeps it current."""
 _ROW = "(?, ?, ?, ?, ?, nullif(?, 0), ?)"
 _ROW_BYTES = 160
 """About what a row and its index entries take, beside the payload or the ids."""
@@ -72,6 +76,7 @@ class MessageLog:
                 self._db.execute("PRAGMA synchronous = NORMAL")
                 # Each checkpoint waits for the disk twice, so make one for every 32 MiB.
                 self._db.execute("PRAGMA wal_autocheckpoint = 4096")
+                self._db.execute(_LABEL_INDEX)
                 self._evicted_below: int = self._one("SELECT position FROM floor")
                 self.count: int = self._one("SELECT count(*) FROM messages")
                 self._lasting_bytes = self._bytes_between(MAX_STAMP, MAX_STAMP)
@@ -174,6 +179,23 @@ class MessageLog:
                         message = Message(payload, Id(author), Id(id), stamp)
                         batch = Batch(Id(author), Scope(scope), sent, (message,), signed, signature)
                 yield batch
+
+    def labelled(self, span: Span) -> Iterator[tuple[int, list[bytes]]]:
+        """The batches that overlap a span, in order: each one's first number, and its ids.
+
+        The log may lack some of their messages.
+        """
+        query = (
+            f"SELECT ids FROM batches WHERE {_LABEL} >= ? AND {_LABEL} < ? "
+            f"AND author = ? AND scope = ? ORDER BY {_LABEL}"
+        )
+        author, scope = split_run(span.run)
+        low, high = (label_for(span.run, n) for n in (max(span.first - MAX_BATCH, 0), span.end))
+        with self._errors(), closing(self._db.execute(query, (low, high, author, scope))) as rows:
+            for (ids,) in rows:
+                found = read_label(author, scope, ids)
+                if found is not None and found.end > span.first:
+                    yield found.first, split_ids(ids)[1:]
 
     def page(self, after: Cursor, subject: bytes | None = None) -> list[tuple[Message, bool]]:
         """The next messages in clock order, each with whether its author was trusted then."""

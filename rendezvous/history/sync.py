@@ -25,7 +25,7 @@ _ENOUGH_ENTRIES = 2048
 _MAX_ENTRIES = 1 << 14
 _IDS_PER_REQUEST = 256
 _ENOUGH_BYTES = 1 << 18
-"""A reply stops here, so that live messages never wait long behind one."""
+"""A reply stops here, so that little is lost with its link."""
 _MAX_WANTED = 1 << 17
 
 
@@ -85,12 +85,22 @@ def _messages(log: MessageLog, ids: list[bytes]) -> dict[str, object]:
     return {"covered": covered, "batches": [[*batch_fields(b), b.ids] for b in merged.values()]}
 
 
-async def pull(log: MessageLog, topic_hash: bytes, ask: Ask) -> AsyncGenerator[list[Batch], None]:
-    """One pass. Yields verified batches of what the peer has and we lack, oldest first."""
+async def pull(
+    log: MessageLog, topic_hash: bytes, ask: Ask, horizon: Callable[[], int] = lambda: MAX_STAMP
+) -> AsyncGenerator[list[Batch], None]:
+    """One pass. Yields verified batches of what the peer has and we lack, oldest first.
+
+    It leaves out the stamps above `horizon`, whose messages are coming some other way.
+    """
     wanted = sorted(await _find_wanted(log, ask))
     at = 0
     while at < len(wanted):
-        ids = [entry[8:] for entry in wanted[at : at + _IDS_PER_REQUEST]]
+        latest, entries = horizon(), wanted[at : at + _IDS_PER_REQUEST]
+        if not (ids := [entry[8:] for entry in entries if int.from_bytes(entry[:8]) <= latest]):
+            return
+        if known := len(list(itertools.takewhile(log.has(ids).__contains__, ids))):
+            at += known
+            continue
         match await ask({"ids": b"".join(ids)}):
             case {"covered": int(covered), "batches": list(items)} if covered > 0 and len(
                 items

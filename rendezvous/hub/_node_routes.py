@@ -29,7 +29,7 @@ _READY = (State.JOINED, State.NOBODY_HERE)
 _TOPIC_COUNTERS = (
     *("messages_sent", "messages_received", "messages_untrusted", "merge_joins"),
     *("envelopes_received", "envelopes_duplicate", "envelopes_rejected"),
-    *("records_published", "records_unreadable"),
+    *("messages_missed", "records_published", "records_unreadable"),
 )
 
 

@@ -2,7 +2,7 @@
 
 import base64
 
-from ..events import Lagged, Message, NeighborDown, NeighborUp, Status
+from ..events import Lagged, Message, Missed, NeighborDown, NeighborUp, Status
 
 
 def _payload_fields(payload: bytes) -> dict[str, str]:
@@ -30,6 +30,8 @@ def event_fields(event: object) -> dict[str, object] | None:
             return {"event": "neighbor_down", "peer": peer.hex(), "reason": reason}
         case Status(state, detail):
             return {"event": "status", "state": state.value, "detail": detail}
+        case Missed(author, count):
+            return {"event": "missed", "author": author.hex(), "count": count}
         case Lagged(count):
             return {"event": "lagged", "count": count}
     return None

@@ -56,7 +56,9 @@ class InteropCarrier:
             raise LinkError("it is in an ordinary swarm; join without --interop")
         await self._connections.connect(replace(peer, iroh=_route(peer)))
 
-    def send(self, peers: Iterable[bytes], frame_type: Frame, body: bytes) -> None:
+    def send(
+        self, peers: Iterable[bytes], frame_type: Frame, body: bytes, *, is_bulk: bool = False
+    ) -> None:
         """iroh-gossip has gossip alone, so an interop topic neither announces nor syncs."""
         assert frame_type is Frame.GOSSIP
         for peer in peers:

@@ -6,7 +6,6 @@ that loses the one it sends on drops us from every topic. It never closes an unu
 we close all of a peer's together, once no topic needs it.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, Protocol
 
@@ -44,6 +43,8 @@ class StreamHandler(Protocol):
 class TopicStream(FrameWriter):
     """What we send to one peer about one topic."""
 
+    progress = 0
+
     def __init__(self, remote: "Remote", topic: bytes) -> None:
         super().__init__()
         self.peer = remote.peer
@@ -69,14 +70,12 @@ class TopicStream(FrameWriter):
         while self.congested:
             await self.wait_progress(self.backlog_since + STALLED_SECONDS)
 
-    async def confirm(self, on_read: Callable[[], None] = lambda: None) -> bool:
+    async def confirm(self) -> bool:
         """The protocol has no reply, but QUIC says when a finished stream has all arrived."""
         self._asked = number = self._asked + 1
         self._queued.ring()
         while self._confirmed < number and self._remote.is_open:
             await self._progress.wait()
-        if self._confirmed >= number:
-            on_read()
         return self._confirmed >= number
 
     async def run(self) -> None:

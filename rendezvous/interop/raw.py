@@ -32,10 +32,7 @@ class RawOutbox(Outbox):
     max_payload_bytes = MAX_PAYLOAD_BYTES
     max_batch = 1
 
-    def encode(self, batch: Batch) -> bytes:
-        return batch.messages[0].payload
-
-    def _sign(self, batch: Batch) -> Batch:
+    def _sign(self, batch: Batch, first: int) -> Batch:
         return batch._replace(author=_NOBODY)
 
     def _identify(self, stamp: int, payload: bytes) -> Id:

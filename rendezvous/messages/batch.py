@@ -14,9 +14,11 @@ from ..errors import ProtocolError
 from ..events import Message
 from ..peers import Id
 from .kinds import KINDS, MAX_MESSAGE_BYTES, Scope
+from .numbering import ID_BYTES, Span, read_label, split_ids
 from .stamps import MAX_STAMP, message_id
 
 MAX_BATCH = 64
+"""Ids under one signature. A label is one of them."""
 
 
 class Batch(NamedTuple):
@@ -27,8 +29,14 @@ class Batch(NamedTuple):
     messages: Sequence[Message]
     """All that were signed, or in a catch-up some of them."""
     ids: bytes = b""
-    """Of all that were signed, joined."""
+    """Of all that were signed, joined. A numbered batch has its label first."""
     signature: bytes = b""
+    plain_signature: bytes = b""
+    """Of a numbered batch without its label, for members of release 0.1.0."""
+
+    @property
+    def span(self) -> Span | None:
+        return read_label(self.author, self.scope, self.ids)
 
 
 def _signed_bytes(topic_hash: bytes, batch: Batch) -> bytes:
@@ -36,16 +44,27 @@ def _signed_bytes(topic_hash: bytes, batch: Batch) -> bytes:
     return b"".join((b"rendezvous messages v1", *fields, blake3(batch.ids).digest()))
 
 
-def sign_batch(keys: ed25519.KeyPair, topic_hash: bytes, batch: Batch) -> Batch:
+def sign_batch(keys: ed25519.KeyPair, topic_hash: bytes, batch: Batch, label: bytes = b"") -> Batch:
     head, ids = batch[:4], b"".join([message.id for message in batch.messages])
-    return Batch(*head, ids, keys.sign(_signed_bytes(topic_hash, Batch(*head, ids))))
+    plain = keys.sign(_signed_bytes(topic_hash, Batch(*head, ids)))
+    if not label:
+        return Batch(*head, ids, plain)
+    signature = keys.sign(_signed_bytes(topic_hash, Batch(*head, label + ids)))
+    return Batch(*head, label + ids, signature, plain)
 
 
-def open_batch(topic_hash: bytes, fields: Sequence[object], ids: bytes | None = None) -> Batch:
+def check_signature(topic_hash: bytes, batch: Batch) -> None:
+    if not ed25519.verify(bytes(batch.author), _signed_bytes(topic_hash, batch), batch.signature):
+        raise ProtocolError("the batch's signature is wrong")
+
+
+def open_batch(
+    topic_hash: bytes, fields: Sequence[object], ids: bytes | None = None, *, label: bytes = b""
+) -> Batch:
     """From `[author, scope, sent, [[stamp, payload], ...], signature]`; with `ids`, a catch-up."""
     match fields:
         case [bytes(key), scope, sent_ms, list(entries), bytes(signature)] if (
-            _is_u63(scope) and scope in KINDS and _is_u63(sent_ms) and 0 < len(entries) <= MAX_BATCH
+            is_u63(scope) and scope in KINDS and is_u63(sent_ms) and 0 < len(entries) <= MAX_BATCH
         ):
             author = Id(key)
         case _:
@@ -54,14 +73,10 @@ def open_batch(topic_hash: bytes, fields: Sequence[object], ids: bytes | None = 
     messages = tuple(_read_messages(topic_hash, author, entries, limit, ids is not None))
     own_ids = [message.id for message in messages]
     if ids is None:
-        ids = b"".join(own_ids)
-    elif len(ids) > 32 * MAX_BATCH or not {ids[n : n + 32] for n in range(0, len(ids), 32)} >= {
-        *own_ids
-    }:
+        ids = label + b"".join(own_ids)
+    elif len(ids) > ID_BYTES * MAX_BATCH or not {*split_ids(ids)} >= {*own_ids}:
         raise ProtocolError("a message is not among those that were signed")
-    batch = Batch(author, scope, sent_ms, messages, ids, signature)
-    if not ed25519.verify(key, _signed_bytes(topic_hash, batch), signature):
-        raise ProtocolError("the batch's signature is wrong")
+    check_signature(topic_hash, batch := Batch(author, scope, sent_ms, messages, ids, signature))
     return batch
 
 
@@ -77,7 +92,7 @@ def _read_messages(
     messages, size = [], 0
     for entry in entries:
         stamp, payload = entry if type(entry) in (list, tuple) and len(entry) == 2 else (None, None)
-        if not _is_u63(stamp) or type(payload) is not bytes or len(payload) > limit:
+        if not is_u63(stamp) or type(payload) is not bytes or len(payload) > limit:
             raise ProtocolError("malformed message")
         id = Id(message_id(topic_hash, author, stamp, payload))
         messages.append(Message(payload, author, id, stamp, catch_up))
@@ -87,5 +102,5 @@ def _read_messages(
     return messages
 
 
-def _is_u63(value: object) -> TypeGuard[int]:
+def is_u63(value: object) -> TypeGuard[int]:
     return type(value) is int and 0 <= value <= MAX_STAMP

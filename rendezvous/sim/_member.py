@@ -1,7 +1,7 @@
 """One simulated member: a production node and topic on a host, and what it has seen."""
 
 import dataclasses
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import trio
@@ -10,7 +10,7 @@ from ..actors import Merged, Swarm
 from ..config import Config
 from ..discovery import run_actors
 from ..environment import Environment
-from ..events import Event, Message, Status
+from ..events import Event, Status
 from ..history import HistoryConfig
 from ..node import node_parts, open_topic_on
 from ..records import RecordStore
@@ -35,8 +35,6 @@ class Member:
     first_peer_at: float | None = None
     topic: Topic | None = None
     """None while it is not running."""
-    messages: AsyncIterator[Message] | None = None
-    messages_read: int = 0
     is_gone: bool = False
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     stopped: trio.Event = field(default_factory=trio.Event)
@@ -78,7 +76,7 @@ class Member:
                 open_topic_on(node, [TOPIC], config, discover) as topic,
             ):
                 await trio.lowlevel.checkpoint_if_cancelled()
-                self.topic, self.messages, self.messages_read = topic, topic.messages(), 0
+                self.topic = topic
                 opened(self)
                 async for event in topic_parts(topic).swarm.events():
                     observe(self, event)

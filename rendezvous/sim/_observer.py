@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import trio
 
 from ..actors import Merged
-from ..errors import LaggedError
-from ..events import Event, JoinFailed, NeighborDown, NeighborUp, Status
+from ..events import Event, JoinFailed, Lagged, Message, Missed, NeighborDown, NeighborUp, Status
+from ..swarm.feed import Reader
 from ..topic import topic_parts
+from ._audit import Audit, Life
 from ._member import Member
 from ._result import Metrics, percentile
 from ._scenario import Expectation
@@ -21,7 +22,9 @@ NUMBER_BYTES = 8
 @dataclass(slots=True)
 class _Sent:
     at: float
-    author: int
+    author: Life
+    index: int
+    """Its place among its author's."""
     readers: int = 0
     """One bit for each member that has read it."""
 
@@ -36,6 +39,9 @@ class Observer:
         self._settle = settle
         self._numbers: dict[bytes, int] = {}
         self._sent: list[_Sent] = []
+        self._audit = Audit()
+        self._lives: dict[Member, Life] = {}
+        self._readers: dict[Member, Reader[Event]] = {}
         self._heal_seconds: float | None = None
         self._totals: Counter[str] = Counter()
         self._at_settle: Counter[str] | None = None if settle else Counter()
@@ -50,12 +56,19 @@ class Observer:
     def opened(self, member: Member) -> None:
         assert member.topic is not None
         self._numbers[member.topic.id] = member.number
+        if member in self._readers:  # A node that crashes in a pause still stores what had come.
+            self._read(member)
+        self._readers[member] = topic_parts(member.topic).swarm.inbox.events.reader()
+        self._lives[member] = self._audit.begin(
+            member.number, member.topic, trio.current_time(), self._lives.get(member)
+        )
         member.host.on_datagram_sent = self._count_datagram
         self.note(member, "start", member.group.name, member.topic.id.hex()[:16])
 
-    async def closing(self, member: Member, how: str) -> None:
+    def closing(self, member: Member, how: str) -> None:
         """Take the last from a member that is about to stop."""
-        await self._read(member)
+        self._read(member)
+        self._audit.end(self._lives[member])
         self._totals.update(self._envelopes(member))
         member.topic = None
         self.note(member, how)
@@ -72,6 +85,8 @@ class Observer:
                 self.note(member, "down", self._numbers[peer], reason)
             case JoinFailed(peer, reason):
                 self.note(member, "join_failed", self._numbers.get(peer), reason)
+            case Missed(author, count):
+                self.note(member, "missed", self._numbers[author], count)
             case Status(state):
                 self.note(member, "status", state.value)
             case Merged(rule, peers):
@@ -79,7 +94,8 @@ class Observer:
                 self.note(member, "merge", rule, [self._numbers.get(peer.id) for peer in peers])
 
     def next_message(self, author: Member) -> int:
-        self._sent.append(_Sent(trio.current_time(), author.number))
+        life, now = self._lives[author], trio.current_time()
+        self._sent.append(_Sent(now, life, self._audit.sent(life, now)))
         self.note(author, "send", len(self._sent) - 1)
         return len(self._sent) - 1
 
@@ -91,9 +107,10 @@ class Observer:
         if is_open and self.heal_from is not None and self.components() == 1:
             self._heal_seconds = trio.current_time() - self.heal_from
 
-    async def sample(self) -> None:
+    def sample(self) -> None:
         for member in self.running():
-            await self._read(member)
+            if not member.host.is_paused:
+                self._read(member)
         if self._at_settle is None and trio.current_time() >= self._settle:
             self._settle, self._at_settle = trio.current_time(), self._counts()
         totals = self._totals
@@ -134,6 +151,10 @@ class Observer:
             "heal_s": self._heal_seconds,
             "delivery_ratio": self._delivery_ratio(),
             "missing_messages": self._missing_messages(),
+            "missed_messages": self._audit.missed,
+            "unaccounted_messages": self._audit.unaccounted(
+                [self._lives[member] for member in self.running()]
+            ),
             "repeated_deliveries": self._totals["repeats"],
             "copies_per_delivery": counts["envelopes"] / new_envelopes if new_envelopes else None,
             "merge_joins": counts["merge_joins"],
@@ -141,6 +162,13 @@ class Observer:
             "bans": bans,
         }
         return {name: value and round(value, 7) for name, value in values.items()}
+
+    def breaches(self) -> list[str]:
+        """Of the invariant that every scenario must keep. Call it once, at the end."""
+        for member in self.running():
+            self._read(member)
+            self._audit.end(self._lives[member])
+        return self._audit.breaches
 
     def judge(self, expected: Expectation, bans: int) -> str | None:
         """What was missed, if anything was."""
@@ -168,7 +196,8 @@ class Observer:
     def _missing_messages(self) -> int:
         everyone = sum(1 << member.number for member in self.running())
         return sum(
-            (everyone & ~sent.readers & ~(1 << sent.author)).bit_count() for sent in self._sent
+            (everyone & ~sent.readers & ~(1 << sent.author.number)).bit_count()
+            for sent in self._sent
         )
 
     def _delivery_ratio(self) -> float | None:
@@ -179,26 +208,25 @@ class Observer:
             while joins and joins[0][0] <= sent.at:
                 audience |= 1 << joins.pop(0)[1]
             if sent.at >= self._settle:
-                others = audience & ~(1 << sent.author)
+                others = audience & ~(1 << sent.author.number)
                 wanted += others.bit_count()
                 delivered += (others & sent.readers).bit_count()
         return delivered / wanted if wanted else None
 
-    async def _read(self, member: Member) -> None:
-        bit, sent = 1 << member.number, self._sent
-        while (
-            member.topic and member.messages_read < topic_parts(member.topic).swarm.inbox.received
-        ):
-            assert member.messages is not None
-            member.messages_read += 1
-            try:
-                message = await anext(member.messages)
-            except LaggedError as error:  # They count as not delivered, as they would for a user.
-                member.messages_read += error.count - 1
-                continue
-            record = sent[int.from_bytes(message.payload[:NUMBER_BYTES])]
-            self._totals["repeats" if record.readers & bit else "deliveries"] += 1
-            record.readers |= bit
+    def _read(self, member: Member) -> None:
+        reader, life = self._readers[member], self._lives[member]
+        while reader.backlog():
+            match reader.take():
+                case Message() as message:
+                    sent = self._sent[int.from_bytes(message.payload[:NUMBER_BYTES])]
+                    bit = 1 << member.number
+                    self._totals["repeats" if sent.readers & bit else "deliveries"] += 1
+                    sent.readers |= bit
+                    self._audit.delivered(life, sent.author, sent.index, message)
+                case Missed() as missed:
+                    self._audit.told(life, missed)
+                case Lagged():  # They count as not delivered, as they would for a user.
+                    life.has_lagged = True
 
     def _counts(self) -> Counter[str]:
         counts = self._totals.copy()
@@ -209,8 +237,8 @@ class Observer:
     def _envelopes(self, member: Member) -> dict[str, int]:
         if member.topic is None:
             return {}
-        tree = topic_parts(member.topic).swarm.tree.state
-        return {"envelopes": tree.payloads, "duplicates": tree.duplicates}
+        envelopes, duplicates = topic_parts(member.topic).swarm.spreader.envelope_counts()
+        return {"envelopes": envelopes, "duplicates": duplicates}
 
     def _count_datagram(self, data: bytes) -> None:
         if b"1:q3:get" in data or b"1:q3:put" in data:

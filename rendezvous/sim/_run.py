@@ -89,7 +89,7 @@ class _Play:
             is_due = bool(timed) and self._due(timed[0]) <= now
             if now >= sample_at or is_due:
                 sample_at = min(now + sample_every, duration) if now < duration else duration + 1
-                await observer.sample()
+                observer.sample()
                 if progress is not None:
                     progress(min(now / duration, 1))
             while timed and self._due(timed[0]) <= now:
@@ -102,7 +102,7 @@ class _Play:
             world.seed,
             self._profile,
             observer.metrics(world.dht.bans),
-            tuple(self._failures),
+            (*self._failures, *observer.breaches()),
             observer.states(),
             tuple(observer.first_peer_times()),
             trace_hash(observer.trace),
@@ -143,9 +143,9 @@ class _Play:
         observer = self._observer
         self._nursery.start_soon(member.run, self._profile, observer.opened, observer.observe)
 
-    async def _end(self, member: Member, how: str) -> None:
+    def _end(self, member: Member, how: str) -> None:
         member.is_gone = True
-        await self._observer.closing(member, how)
+        self._observer.closing(member, how)
         if how == "crash":
             member.host.power_off()
         member.scope.cancel()
@@ -168,19 +168,19 @@ class _Play:
             if isinstance(action, actions.Bandwidth) and action.count == actions.MAX_NODES:
                 for member in self._observer.members:  # A host that is down has a line too.
                     if action.group in (None, member.group.name):
-                        await self._perform_on(member, action)
+                        self._perform_on(member, action)
             elif isinstance(action, actions.OnNodes):
                 members = self._running(action.group)
                 for member in self._random.sample(members, min(action.count, len(members))):
                     if not member.is_gone:
-                        await self._perform_on(member, action)
+                        self._perform_on(member, action)
             else:
                 self._perform(action)
 
-    async def _perform_on(self, member: Member, action: actions.OnNodes) -> None:
+    def _perform_on(self, member: Member, action: actions.OnNodes) -> None:
         match action:
             case actions.Restart():
-                await self._end(member, "crash")
+                self._end(member, "crash")
                 self._nursery.start_soon(self._restart, member, action.down_for)
             case actions.NewAddress():
                 member.host.move(self._world.new_ip())
@@ -191,7 +191,7 @@ class _Play:
             case actions.Bandwidth():
                 member.host.set_bandwidth(*action.rates())
             case _:
-                await self._end(member, actions.ACTION_NAMES[type(action)])
+                self._end(member, actions.ACTION_NAMES[type(action)])
 
     def _perform(self, action: actions.Action) -> None:
         world = self._world
@@ -225,7 +225,7 @@ class _Play:
             if trio.current_time() >= action.until:
                 return
             if not (member := self._random.choice(members)).is_gone:
-                await self._end(member, self._random.choice(("leave", "crash")))
+                self._end(member, self._random.choice(("leave", "crash")))
                 self._add(member.group)
 
     async def _talk(self, action: actions.Traffic) -> None:

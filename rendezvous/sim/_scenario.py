@@ -26,6 +26,8 @@ METRICS = (
     "heal_s",
     "delivery_ratio",
     "missing_messages",
+    "missed_messages",
+    "unaccounted_messages",
     "repeated_deliveries",
     "copies_per_delivery",
     "merge_joins",

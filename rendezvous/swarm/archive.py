@@ -9,21 +9,29 @@ from typing import NoReturn
 import trio
 
 from .._base import cbor
+from .._base.clock import WallClock
 from .._base.database import DatabaseError
 from .._base.tables import drop_oldest
 from .._base.tasks import Bell, Seldom
 from ..errors import LinkError, ProtocolError
 from ..events import Message
-from ..history import HistoryConfig, sync
+from ..gossip.buffer import Buffer
+from ..gossip.runs import Held, Run
+from ..history import HistoryConfig, ranges, sync
 from ..history.log import Cursor, MessageLog
 from ..messages.batch import Batch
+from ..messages.envelope import encode_numbered
 from ..messages.kinds import KINDS
-from ..messages.stamps import HybridClock
+from ..messages.numbering import Span, split_ids
+from ..messages.stamps import MAX_STAMP, HybridClock, stamp_at
 from .carrier import Carrier
 from .frames import Frame
 from .inbox import Inbox
 
-_REPLY_SECONDS = 10.0
+_QUIET_SECONDS = 10.0
+"""A request is given up when no long frame has moved on its link for this long."""
+_RETRY_SECONDS = 5.0
+"""After a pass that left out what was on its way live."""
 _TRIM_SECONDS = 30.0
 _MAX_UNSTORED = 1 << 16
 
@@ -43,8 +51,10 @@ class Archive:
         log: MessageLog,
         topic_hash: bytes,
         carrier: Carrier,
+        buffer: Buffer,
         inbox: Inbox,
         clock: HybridClock,
+        wall_clock: WallClock,
         config: HistoryConfig,
         random: Random,
     ) -> None:
@@ -59,6 +69,9 @@ class Archive:
         self._config = config
         self._random = random
         self._carrier = carrier
+        self._buffer = buffer
+        self._wall_clock = wall_clock
+        self._opened_at_stamp = stamp_at(wall_clock())
         self._due: dict[bytes, float] = {}
         """When to pull from each neighbour."""
         self._awaited: bytes | None = None
@@ -71,6 +84,11 @@ class Archive:
     @property
     def outlives_us(self) -> bool:
         return self.log.is_on_disk and not self.errors
+
+    @property
+    def patience(self) -> float:
+        """How long a skipped message may yet come by catch-up: a pass for each of three hops."""
+        return 3 * self._config.sync_interval
 
     def keep(self, batch: Batch) -> Sequence[Message]:
         """Store a live batch, and return those of its messages that we have not had before."""
@@ -94,6 +112,25 @@ class Archive:
                 if was_trusted or self._inbox.trusts(message.author):
                     yield message
             await trio.lowlevel.checkpoint()
+
+    def recall(self, run: Run, number: int) -> Held | None:
+        """The first stored batch of a run from that number on, for a neighbour's repair."""
+        try:
+            batch = ranges.first_whole_batch(self.log, Span(run.id, number, run.next))
+        except DatabaseError as error:
+            self._warn(error)
+            return None
+        if batch is None or (span := batch.span) is None:
+            return None
+        said_at = trio.current_time() - max(self._wall_clock() - batch.sent_ms / 1000, 0)
+        return Held(span.first, span.end, encode_numbered(batch), said_at)
+
+    def count_held(self, span: Span) -> int:
+        try:
+            return ranges.count_held(self.log, span)
+        except DatabaseError as error:
+            self._warn(error)
+            return 0
 
     def neighbor_up(self, peer: bytes) -> None:
         self._due[peer] = trio.current_time()
@@ -149,15 +186,27 @@ class Archive:
             self.sync_requests += 1
             self._awaited, self._reply = peer, None
             self._transmit([peer], {"request": self.sync_requests, **request})
-            deadline = trio.current_time() + _REPLY_SECONDS
+            progress, deadline = None, 0.0
             while self._reply is None:
-                if peer not in self._due or trio.current_time() >= deadline:
-                    raise LinkError("it did not answer")
+                if peer not in self._due:
+                    raise LinkError("it has gone")
+                if trio.current_time() >= deadline:
+                    if progress == (progress := self._carrier.admitted[peer].outlet.progress):
+                        raise LinkError("it did not answer")
+                    deadline = trio.current_time() + _QUIET_SECONDS
                 await self._changed.wait(deadline)
             reply, self._reply = self._reply, None
             return reply
 
-        async with aclosing(sync.pull(self.log, self._topic_hash, ask)) as pulled:
+        def horizon() -> int:
+            """Above it, messages are most likely on their way in order, and need no second copy."""
+            lagging = self._buffer.lagging
+            if lagging and peer in self._due:
+                self._due[peer] = min(self._due[peer], trio.current_time() + _RETRY_SECONDS)
+            stamps = (max(run.last_stamp, self._opened_at_stamp) for run in lagging)
+            return min(stamps, default=MAX_STAMP)
+
+        async with aclosing(sync.pull(self.log, self._topic_hash, ask, horizon)) as pulled:
             async for batches in pulled:
                 self._recover(batches)
                 await self._inbox.wait_for_readers()
@@ -173,10 +222,18 @@ class Archive:
                     count = self.log.count
                     new = self._store(batch, live=False)
                     self.caught_up += max(self.log.count - count, len(new))
-                    recovered += new if KINDS[batch.scope].delivered else ()
+                    if KINDS[batch.scope].delivered:
+                        recovered += self._unaccounted(batch, new)
         finally:
             recovered.sort(key=lambda message: (message.stamp, message.id))
             self._inbox.deliver_recovered(recovered)
+
+    def _unaccounted(self, batch: Batch, messages: list[Message]) -> list[Message]:
+        """Without those that have been counted as missed. They are in the log all the same."""
+        if (span := batch.span) is None or (run := self._buffer.runs.get(span.run)) is None:
+            return messages
+        numbers = {id: number for number, id in enumerate(split_ids(batch.ids)[1:], span.first)}
+        return [each for each in messages if run.catch_up(numbers[each.id])]
 
     def _store(self, batch: Batch, *, live: bool) -> list[Message]:
         stored, unkept = self.log.add(batch, trusted=self._inbox.trusts(batch.author))
@@ -202,7 +259,7 @@ class Archive:
     def _transmit(self, peers: Sequence[bytes], fields: dict[str, object]) -> None:
         body = cbor.encode(fields)
         self.sync_bytes += len(body) * len(peers)
-        self._carrier.send(peers, Frame.SYNC, body)
+        self._carrier.send(peers, Frame.SYNC, body, is_bulk=True)
 
     def _warn(self, error: DatabaseError) -> None:
         self.errors += 1

@@ -26,13 +26,18 @@ class Outlet(Protocol):
     @property
     def congested(self) -> bool: ...
 
+    @property
+    def progress(self) -> int:
+        """A number that grows while long frames are moving."""
+
     def send(self, frame: bytes) -> None: ...
 
     def path(self) -> WirePath: ...
 
     async def wait_room(self) -> None: ...
 
-    async def confirm(self, on_read: Callable[[], None]) -> bool: ...
+    async def confirm(self) -> bool:
+        """Wait until the peer has read all that has left. False if the way ends first."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,8 +74,13 @@ class Carrier(Protocol):
     async def connect(self, peer: Peer) -> None:
         """Make sure of a connection, or raise LinkError."""
 
-    def send(self, peers: Iterable[bytes], frame_type: Frame, body: bytes) -> None:
-        """Send to admitted peers. Any other peer has just been reported lost."""
+    def send(
+        self, peers: Iterable[bytes], frame_type: Frame, body: bytes, *, is_bulk: bool = False
+    ) -> None:
+        """Send to admitted peers, for any other has just been reported lost.
+
+        Bulk keeps its order, and lets other frames pass.
+        """
 
     def reach(
         self, peer: PeerInfo, message: MembershipMessage, *, is_neighbor: bool

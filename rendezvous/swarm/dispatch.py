@@ -10,7 +10,7 @@ from .frames import Frame, FrameHandlers
 from .inbox import Inbox
 from .neighbors import Neighbors
 from .overlay import Overlay
-from .tree import Tree
+from .spreader import Spreader
 
 
 class Dispatcher:
@@ -18,14 +18,14 @@ class Dispatcher:
         self,
         neighbors: Neighbors,
         overlay: Overlay,
-        tree: Tree,
+        spreader: Spreader,
         inbox: Inbox,
         handlers: FrameHandlers,
     ) -> None:
         self.handlers = {Frame.GOSSIP: self._on_gossip, **handlers}
         self._neighbors = neighbors
         self._overlay = overlay
-        self._tree = tree
+        self._spreader = spreader
         self._inbox = inbox
 
     def receive(self, peer: bytes, frame_type: int, body: bytes) -> None:
@@ -41,10 +41,10 @@ class Dispatcher:
 
     async def pace(self, peer: bytes) -> None:
         await self._inbox.let_readers_catch_up()
-        await self._tree.pace(peer)
+        await self._spreader.pace(peer)
 
     def _on_gossip(self, peer: bytes, body: bytes) -> None:
         if isinstance(message := codec.decode(body), BroadcastMessage):
-            self._tree.receive(peer, message)
+            self._spreader.receive(peer, message)
         else:
             self._overlay.receive(peer, message)

@@ -23,6 +23,12 @@ class Frame(enum.IntEnum):
     ANNOUNCE = 0x21
     SUCCESSIONS = 0x22
     SYNC = 0x23
+    NOTES = 0x24
+    WANT = 0x25
+    STOP = 0x26
+    PIECE = 0x27
+    JUMP = 0x28
+    FORGOT = 0x29
 
     def header(self, channel: int) -> bytes:
         return bytes([self]) + channel.to_bytes(CHANNEL_BYTES)

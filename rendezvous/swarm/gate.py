@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import trio
 
-from .._base.clock import WallClock, unix_minute
+from .._base.clock import EARLIEST_PLAUSIBLE_TIME, WallClock, unix_minute
 from ..errors import RefusedError, UntrustedError
 from ..identity.policy import Policy
 from ..transport import Link
@@ -34,10 +34,12 @@ class Gate:
         self._credentials = credentials
         self._wall_clock = wall_clock
         self._slack_minutes = math.ceil(tolerance / 60) + 1
-        self._opened_at = trio.current_time()
+        self._opened_at, self._opened_by_wall = trio.current_time(), wall_clock()
 
     def ticket_for(self, link: Link) -> Ticket:
         minute, age = unix_minute(self._wall_clock()), trio.current_time() - self._opened_at
+        if self._opened_by_wall > EARLIEST_PLAUSIBLE_TIME:  # trio's clock stops in a suspend.
+            age = max(age, self._wall_clock() - self._opened_by_wall)
         proofs = self._credentials.prove(link.session.id, self._own_id, minute)
         return Ticket(minute, proofs, int(age * 1000), self.policy.claims)
 

@@ -6,15 +6,18 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
+import trio
+
 from .._base.clock import WallClock
 from .._base.tasks import Seldom
 from ..errors import LaggedError, ProtocolError
-from ..events import Event, Lagged, Message
+from ..events import Event, Lagged, Message, Missed
 from ..gossip.messages import Gossip
 from ..messages.batch import Batch
 from ..messages.envelope import open_envelope
 from ..messages.kinds import KINDS, Scope
 from ..messages.stamps import HybridClock, stamp_seconds
+from ..peers import Id
 from .feed import Feed
 from .settings import QueueConfig
 
@@ -46,6 +49,7 @@ class Inbox:
         self.changes = Feed[Event](_MAX_CHANGES, 1, Lagged)
         """The events without the messages, for the actors."""
         self.received = 0
+        self.missed = 0
         self.rejected = 0
         self.untrusted = 0
         self.trusts = trusts
@@ -56,7 +60,9 @@ class Inbox:
         self._tolerance = tolerance
         self._recent: deque[Message] = deque(maxlen=_RECENT)
         self._hashes: dict[bytes, bytes] = {}
+        self._opened_at, self._opened_by_wall = trio.current_time(), wall_clock()
         self._warning = Seldom()
+        self._missed_warning = Seldom()
 
     @property
     def acceptance_window(self) -> float:
@@ -64,30 +70,67 @@ class Inbox:
         return 2 * self._tolerance + _TRANSIT_SECONDS
 
     def check(self, sender: bytes, gossip: Gossip) -> Batch | None:
-        """The envelope, if it may be delivered and passed on."""
+        """A plain envelope, if it may be delivered and passed on."""
         try:
-            envelope = open_envelope(self._topic_hash, gossip.content)
-            if KINDS[envelope.scope].relayed == (gossip.round is None):
+            batch = open_envelope(self._topic_hash, gossip.content)
+            is_relayed = KINDS[batch.scope].relayed
+            if is_relayed == (gossip.round is None):
                 raise ProtocolError("it was signed for another scope")
-            if gossip.round is None and envelope.author != sender:
+            if not is_relayed and batch.author != sender:
                 raise ProtocolError("a message for neighbours was relayed")
-            age = self._wall_clock() - envelope.sent_ms / 1000
-            if not -self._tolerance <= age <= self._tolerance + _TRANSIT_SECONDS:
-                raise ProtocolError(f"its time is {abs(age):.0f} s from ours; check both clocks")
-            latest = max([message.stamp for message in envelope.messages])
-            if (
-                stamp_seconds(latest)
-                > envelope.sent_ms / 1000 + self._tolerance + _ROUNDING_SECONDS
-            ):
-                raise ProtocolError("its stamp is too far ahead of its author's clock")
+            # With no number, only its age tells it from a replay, unless its author brings it.
+            age = self._wall_clock() - batch.sent_ms / 1000
+            if is_relayed and age > self._tolerance + _TRANSIT_SECONDS:
+                raise ProtocolError(f"it is {age:.0f} s old; it was held up, or a clock is wrong")
+            if age < -self._tolerance:
+                raise ProtocolError(f"its time is {-age:.0f} s ahead of ours; check both clocks")
+            self._follow(batch)
         except ProtocolError as error:
-            self.rejected += 1
-            if self._warning.is_due():
-                _log.warning("refused a message passed on by %s: %s", sender.hex()[:8], error)
+            self._refuse(sender, error)
             return None
-        if self.trusts(envelope.author):
+        return batch
+
+    def is_timely(self, batch: Batch, sender: bytes, not_before_ms: int) -> bool:
+        """Whether a numbered batch may be delivered, however long it has been on its way."""
+        # Our wall clock may have stepped since we opened, either way.
+        open_for = trio.current_time() - self._opened_at
+        opened_at = min(self._opened_by_wall, self._wall_clock() - open_for)
+        earliest_ms = max(not_before_ms, 1000 * (opened_at - 2 * self._tolerance))
+        try:
+            if batch.sent_ms <= earliest_ms and sender != batch.author:
+                raise ProtocolError(
+                    "it is from before our time; it is a replay, or a clock is wrong"
+                )
+            self._follow(batch)
+        except ProtocolError as error:
+            self._refuse(sender, error)
+            return False
+        return True
+
+    def miss(self, author: bytes, scope: Scope, count: int) -> None:
+        if count > 0 and KINDS[scope].delivered and author != self._own_id and self.trusts(author):
+            self.missed += count
+            self.emit(Missed(Id(author), count))
+            _log.log(
+                logging.WARNING if self._missed_warning.is_due() else logging.INFO,
+                "missed %d message(s) from %s, and %d in all; "
+                "a larger gossip.cache_bytes or a history keeps them for longer",
+                *(count, author.hex()[:8], self.missed),
+            )
+
+    def _follow(self, batch: Batch) -> None:
+        latest = max([message.stamp for message in batch.messages])
+        if stamp_seconds(latest) > batch.sent_ms / 1000 + self._tolerance + _ROUNDING_SECONDS:
+            raise ProtocolError("its stamp is too far ahead of its author's clock")
+        if not self._clock.accepts(latest):
+            raise ProtocolError("its stamp is too far ahead of our time; check both clocks")
+        if self.trusts(batch.author):
             self._clock.follow(latest)
-        return envelope
+
+    def _refuse(self, sender: bytes, error: ProtocolError) -> None:
+        self.rejected += 1
+        if self._warning.is_due():
+            _log.warning("refused a message passed on by %s: %s", sender.hex()[:8], error)
 
     def deliver(self, batch: Batch, messages: Sequence[Message]) -> None:
         """`messages` are those of the batch that are new."""

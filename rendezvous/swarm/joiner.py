@@ -3,6 +3,7 @@
 The link comes first, so that a dead address does not use up the one real Join.
 """
 
+import contextlib
 import enum
 from collections.abc import Sequence
 
@@ -49,6 +50,22 @@ class Joiner:
         await trio.lowlevel.checkpoint()
         for peer in peers:
             self._start(peer, _Purpose.BRIDGE if each or self._neighbors.ids else _Purpose.ENTRY)
+
+    async def redial_now(self) -> None:
+        """Try each lost neighbour at once. Return when one is back, or none can be reached."""
+
+        async def dial(peer: Peer) -> None:
+            with contextlib.suppress(LinkError):
+                await self._neighbors.carrier.connect(peer)
+                if self._is_wanted(peer):
+                    self._overlay.invite(peer)
+                while not self._neighbors.ids:
+                    await self._reports.joined.wait()
+                nursery.cancel_scope.cancel()
+
+        async with trio.open_nursery() as nursery:
+            for peer in self._reports.redials.peers():
+                nursery.start_soon(dial, peer)
 
     def tick(self, now: float) -> None:
         for peer in self._reports.redials.take_due(now):

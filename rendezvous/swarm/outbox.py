@@ -6,13 +6,14 @@ Nothing here waits or sends: the sender decides when.
 
 import itertools
 from collections import deque
+from random import Random
 
 from .._base.clock import WallClock
 from .._base.ed25519 import KeyPair
 from ..events import Message
 from ..messages.batch import MAX_BATCH, Batch, sign_batch
-from ..messages.envelope import encode_envelope
-from ..messages.kinds import MAX_MESSAGE_BYTES, Scope
+from ..messages.kinds import KINDS, MAX_MESSAGE_BYTES, Scope
+from ..messages.numbering import NONCE_BYTES, label_for, series_of
 from ..messages.stamps import HybridClock, message_id
 from ..peers import Id
 from .settings import QueueConfig
@@ -20,7 +21,7 @@ from .settings import QueueConfig
 
 class Outbox:
     max_payload_bytes = MAX_MESSAGE_BYTES
-    max_batch = MAX_BATCH
+    max_batch = MAX_BATCH - 1
 
     def __init__(
         self,
@@ -29,7 +30,11 @@ class Outbox:
         config: QueueConfig,
         clock: HybridClock,
         wall_clock: WallClock,
+        random: Random,
     ) -> None:
+        self.run_ids = {
+            scope: series_of(keys.public, scope) + random.randbytes(NONCE_BYTES) for scope in Scope
+        }
         self.sent = 0
         self.signed = 0
         self._keys = keys
@@ -38,7 +43,9 @@ class Outbox:
         self._config = config
         self._clock = clock
         self._wall_clock = wall_clock
-        self._queue: deque[tuple[Message, Scope]] = deque()
+        self._queue: deque[tuple[Message, Scope, int]] = deque()
+        """Each with its number among those of its kind."""
+        self._numbers = {scope: itertools.count() for scope in Scope}
         self._bytes = 0
 
     def __len__(self) -> int:
@@ -47,6 +54,10 @@ class Outbox:
     @property
     def queued(self) -> int:
         return self.sent + len(self._queue)
+
+    @property
+    def next_scope(self) -> Scope:
+        return self._queue[0][1]
 
     def has_room(self, size: int) -> bool:
         config = self._config
@@ -58,7 +69,7 @@ class Outbox:
     def append(self, payload: bytes, scope: Scope) -> Message:
         stamp = self._clock.stamp()
         message = Message(payload, self._own_id, self._identify(stamp, payload), stamp)
-        self._queue.append((message, scope))
+        self._queue.append((message, scope, next(self._numbers[scope])))
         self._bytes += len(payload)
         return message
 
@@ -80,23 +91,21 @@ class Outbox:
         start = self.signed - self.sent
         return self._batch_from(start) if start < len(self._queue) else None
 
-    def encode(self, batch: Batch) -> bytes:
-        return encode_envelope(batch)
-
     def _batch_from(self, start: int) -> Batch:
-        scope = self._queue[start][1]
+        _, scope, first = self._queue[start]
         messages: list[Message] = []
         size = 0
-        for message, its_scope in itertools.islice(self._queue, start, start + self.max_batch):
+        for message, its_scope, _ in itertools.islice(self._queue, start, start + self.max_batch):
             if its_scope is not scope or (size := size + len(message.payload)) > MAX_MESSAGE_BYTES:
                 break
             messages.append(message)
         self.signed = max(self.signed, self.sent + start + len(messages))
         sent_ms = max(int(self._wall_clock() * 1000), 0)
-        return self._sign(Batch(self._own_id, scope, sent_ms, messages))
+        return self._sign(Batch(self._own_id, scope, sent_ms, messages), first)
 
-    def _sign(self, batch: Batch) -> Batch:
-        return sign_batch(self._keys, self._topic_hash, batch)
+    def _sign(self, batch: Batch, first: int) -> Batch:
+        label = label_for(self.run_ids[batch.scope], first) if KINDS[batch.scope].relayed else b""
+        return sign_batch(self._keys, self._topic_hash, batch, label)
 
     def _identify(self, stamp: int, payload: bytes) -> Id:
         return Id(message_id(self._topic_hash, self._own_id, stamp, payload))

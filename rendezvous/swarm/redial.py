@@ -39,6 +39,9 @@ class Redials:
     def discard(self, peer: bytes) -> None:
         self._lost.pop(peer, None)
 
+    def peers(self) -> list[Peer]:
+        return [lost.peer for lost in self._lost.values()]
+
     def take_due(self, now: float) -> list[Peer]:
         if now < self.deadline:
             return []

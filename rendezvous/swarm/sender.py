@@ -6,7 +6,7 @@ A lone message leaves within `put`. A burst is left to `run`, so that it shares 
 
 import functools
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from typing import NoReturn
 
 import trio
@@ -19,7 +19,7 @@ from .archive import Archive
 from .inbox import Inbox
 from .neighbors import Neighbors
 from .outbox import Outbox
-from .tree import Tree
+from .spreader import Spreader, Wait
 
 _BURST_SECONDS = 0.001
 """Messages closer together than this are a burst. It is about one message's trip on loopback."""
@@ -32,19 +32,20 @@ class Sender:
         self,
         outbox: Outbox,
         neighbors: Neighbors,
-        tree: Tree,
+        spreader: Spreader,
         inbox: Inbox,
         archive: Archive | None,
     ) -> None:
         self.outbox = outbox
         self._neighbors = neighbors
-        self._tree = tree
+        self._spreader = spreader
         self._inbox = inbox
         self._archive = archive
         self._closed = False
         self._filled = Bell()
         self._drained = Bell()
         self._clock_warning = Seldom()
+        self._reported = 0
         self._burst = 0
         self._burst_ends_at = 0.0
 
@@ -85,9 +86,19 @@ class Sender:
                 await wait()
 
     async def flush(self) -> bool:
-        """Wait until the queue is sent. True if a neighbour then confirms that it read it all."""
+        reported = self._reported
+        await self.wait_sent()
+        is_confirmed = await self._spreader.wait_confirmed()
+        self._reported = self._spreader.lost
+        return is_confirmed and self._reported == reported
+
+    @property
+    def unconfirmed(self) -> int:
+        """Sent, and neither confirmed nor reported as lost by a flush."""
+        return self._spreader.unconfirmed + self._spreader.lost - self._reported
+
+    async def wait_sent(self) -> None:
         await self._wait_for(lambda: self.outbox.sent)
-        return await self._tree.confirm()
 
     async def wait_signed(self) -> None:
         """Wait until all that is queued now has been signed, and so is in the history."""
@@ -108,12 +119,12 @@ class Sender:
         if self._closed:
             raise ClosedError("the topic is closed; use it inside its `async with` block")
 
-    def _obstacle(self) -> Callable[[], Awaitable[None]] | None:
+    def _obstacle(self) -> Wait | None:
         """None if a batch may leave now. Otherwise, the way to wait for what stands in its way."""
         if not (self.outbox and self._neighbors.ids):
             return self._wait_for_work
-        if busy := self._tree.congested():
-            return busy.wait_room
+        if (wait := self._spreader.obstacle(self.outbox.next_scope)) is not None:
+            return wait
         if (early := self.outbox.too_early_by()) > 0:
             return functools.partial(self._wait_for_clock, early)
         return None
@@ -136,7 +147,7 @@ class Sender:
         self._drained.ring()
         if self._archive is not None:
             self._archive.keep(batch)
-        self._tree.spread(batch, self.outbox.encode(batch))
+        self._spreader.spread(batch)
         self._inbox.note_seen(batch.scope, batch.messages)
 
     def _store_unsent(self) -> None:

@@ -69,11 +69,19 @@ class Sessions:
     async def connect(self, peer: Peer) -> None:
         await self._links.connect(peer)
 
-    def send(self, peers: Iterable[bytes], frame_type: Frame, body: bytes) -> None:
-        frame = self._headers[frame_type] + body
+    def link_to(self, peer: bytes) -> Link:
+        return self._passes[peer].link
+
+    def frame(self, frame_type: Frame, body: bytes) -> bytes:
+        return self._headers[frame_type] + body
+
+    def send(
+        self, peers: Iterable[bytes], frame_type: Frame, body: bytes, *, is_bulk: bool = False
+    ) -> None:
+        frame = self.frame(frame_type, body)
         for peer in peers:
-            if (admitted := self.admitted.get(peer)) is not None:
-                admitted.outlet.send(frame)
+            if (held := self._passes.get(peer)) is not None:
+                (held.link.send_bulk if is_bulk else held.link.send)(frame)
 
     def reach(
         self, peer: PeerInfo, message: MembershipMessage, *, is_neighbor: bool
@@ -90,7 +98,7 @@ class Sessions:
         if len(opening.frames) < _MAX_QUEUED:
             if opening.harmless == len(opening.frames) and isinstance(message, Join | Neighbor):
                 opening.harmless += 1
-            opening.frames.append(self._headers[Frame.GOSSIP] + codec.encode(message))
+            opening.frames.append(self.frame(Frame.GOSSIP, codec.encode(message)))
         return opener
 
     def is_opening(self, peer: bytes) -> bool:
@@ -186,7 +194,7 @@ class Sessions:
                 await opening.changed.wait()
 
     def _ticket_frame(self, frame_type: Frame, link: Link) -> bytes:
-        return self._headers[frame_type] + self.gate.ticket_for(link).encode()
+        return self.frame(frame_type, self.gate.ticket_for(link).encode())
 
     def _on_successions(self, peer: bytes, body: bytes) -> None:
         self._pass_on(self.gate.policy.learn(unpack_successions(body, MAX_PASSED_ON)), peer)

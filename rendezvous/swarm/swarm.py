@@ -1,17 +1,13 @@
 """Puts the parts of one topic's swarm together, and gives the actors their view of it."""
 
 import functools
-import logging
 from collections.abc import AsyncIterator, Sequence
-from random import Random
 from typing import NoReturn
 
 import trio
 
 from .._base.tasks import Alarm
 from ..events import Event
-from ..gossip.settings import GossipConfig
-from ..messages.batch import Batch
 from ..peers import Peer
 from .announcements import Announcements
 from .archive import Archive, decline_sync
@@ -20,18 +16,13 @@ from .frames import Frame
 from .inbox import Inbox
 from .join_reports import JoinReports
 from .joiner import Joiner
+from .leaving import linger, warn_of_losses
 from .neighbors import Neighbors
 from .outbox import Outbox
 from .overlay import NeighborListener, Overlay
 from .redial import Redials
 from .sender import Sender
-from .tree import Tree
-
-_LINGER_SECONDS = 0.9
-"""With the goodbyes that follow, a program still ends in about a second."""
-_KEPT_HINT = ". Peers with a history will fetch the broadcasts after our next start"
-
-_log = logging.getLogger(__name__)
+from .spreader import Spreader
 
 
 class TopicSwarm:
@@ -44,23 +35,19 @@ class TopicSwarm:
         outbox: Outbox,
         archive: Archive | None,
         announcements: Announcements,
-        redial_for: float,
-        config: GossipConfig,
-        random: Random,
+        redials: Redials,
+        spreader: Spreader,
+        alarm: Alarm,
     ) -> None:
         self.links = neighbors
         self.inbox = inbox
         self.archive = archive
         self._announcements = announcements
-        self._alarm = alarm = Alarm()
-
-        def deliver(batch: Batch) -> None:
-            inbox.deliver(batch, archive.keep(batch) if archive else batch.messages)
-
-        self.tree = Tree(neighbors, inbox, deliver, config, alarm)
-        self.sender = Sender(outbox, neighbors, self.tree, inbox, archive)
-        self._reports = JoinReports(inbox, Redials(redial_for, random), alarm)
-        listeners: list[NeighborListener] = [announcements, self.tree]
+        self._alarm = alarm
+        self.spreader = spreader
+        self.sender = Sender(outbox, neighbors, spreader, inbox, archive)
+        self._reports = JoinReports(inbox, redials, alarm)
+        listeners: list[NeighborListener] = [announcements, self.spreader]
         listeners += [] if archive is None else [archive]
         listeners += [self._reports, self.sender]
         self._overlay = Overlay(nursery, neighbors, self._reports, listeners, alarm)
@@ -68,10 +55,11 @@ class TopicSwarm:
         carrier = neighbors.carrier
         handlers = {
             **carrier.frame_handlers(),
+            **spreader.frame_handlers(),
             Frame.ANNOUNCE: announcements.receive,
             Frame.SYNC: archive.receive if archive else functools.partial(decline_sync, carrier),
         }
-        self.dispatcher = Dispatcher(neighbors, self._overlay, self.tree, inbox, handlers)
+        self.dispatcher = Dispatcher(neighbors, self._overlay, self.spreader, inbox, handlers)
 
     def start(self, nursery: trio.Nursery) -> None:
         nursery.start_soon(self._tick_forever)
@@ -87,23 +75,16 @@ class TopicSwarm:
 
     async def leave(self) -> None:
         """Give the last messages a moment, even if we are being cancelled, and say goodbye."""
-        outbox = self.sender.outbox
         try:
-            if self.links.ids and outbox.queued:
-                with trio.move_on_after(_LINGER_SECONDS, shield=True):
-                    await self.sender.flush()
+            await linger(self.sender, self.spreader, self.links, self.joiner)
         finally:
             self.sender.close()
+            self.spreader.close()
             self._overlay.leave()
             self.inbox.close()
             self._reports.joined.ring()
-            if outbox:
-                is_kept = self.archive is not None and self.archive.outlives_us
-                _log.warning(
-                    "%d message(s) were never sent: no neighbour took them before we left%s",
-                    len(outbox),
-                    _KEPT_HINT if is_kept else "",
-                )
+            is_kept = self.archive is not None and self.archive.outlives_us
+            warn_of_losses(len(self.sender.outbox), self.sender.unconfirmed, is_kept=is_kept)
 
     # These make it an `actors.AnnouncingSwarm`.
 
@@ -132,5 +113,5 @@ class TopicSwarm:
         while True:
             await self._alarm.wait()
             now = trio.current_time()
-            for part in (self._overlay, self.tree, self.joiner):
+            for part in (self._overlay, self.spreader, self.joiner):
                 part.tick(now)

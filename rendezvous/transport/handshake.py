@@ -25,7 +25,8 @@ from ..identity.entries import key_fingerprint
 from ..identity.verifier import Credential, Pinned, choose_verifier
 from .wire import Wire
 
-VERSION = 1
+VERSION = 2
+"""Version 2 adds fragments to a link, and numbered runs to a topic."""
 
 _NONCE_BYTES = 32
 _INSTANCE_BYTES = 16
@@ -44,6 +45,8 @@ class Session(NamedTuple):
     answered_at: float
     """When the second Hello was sent or received."""
     round_trip: float
+    version: int
+    """The highest that both speak."""
 
 
 class _Hello(NamedTuple):
@@ -51,6 +54,7 @@ class _Hello(NamedTuple):
     to: object
     instance: bytes
     time_ms: int
+    version: int
 
 
 class Handshake:
@@ -77,7 +81,9 @@ class Handshake:
         _check_proof(peer, _ACCEPTOR + session_id, await wire.receive())
         self._check_clock(offset)
         now = trio.current_time()
-        session = Session(peer, session_id, hello.instance, True, now, now - asked_at)
+        session = Session(
+            peer, session_id, hello.instance, True, now, now - asked_at, hello.version
+        )
         return session, self._keys.sign(_DIALLER + session_id)
 
     async def accept(self, wire: Wire) -> Session:
@@ -94,7 +100,9 @@ class Handshake:
         _check_proof(hello.key, _DIALLER + session_id, await wire.receive())
         self._check_clock(offset)
         round_trip = trio.current_time() - answered_at
-        return Session(hello.key, session_id, hello.instance, False, answered_at, round_trip)
+        return Session(
+            hello.key, session_id, hello.instance, False, answered_at, round_trip, hello.version
+        )
 
     def _hello(self, extra: dict[str, object]) -> bytes:
         return cbor.encode(
@@ -122,7 +130,7 @@ def _read_hello(frame: bytes) -> _Hello:
     except ProtocolError:
         fields = None
     match fields:
-        # `v` is the highest version that the sender speaks, and every later one speaks ours.
+        # `v` is the highest version that the sender speaks, and it speaks every earlier one.
         case {
             "v": int(version),
             "key": bytes(key),
@@ -130,8 +138,8 @@ def _read_hello(frame: bytes) -> _Hello:
             "instance": bytes(instance),
             "time": int(time_ms),
             **rest,
-        } if version >= VERSION and len(nonce) == _NONCE_BYTES and ed25519.is_public_key(key):
-            return _Hello(key, rest.get("to"), instance, time_ms)
+        } if version >= 1 and len(nonce) == _NONCE_BYTES and ed25519.is_public_key(key):
+            return _Hello(key, rest.get("to"), instance, time_ms, min(version, VERSION))
     raise LinkError("its handshake is malformed")
 
 

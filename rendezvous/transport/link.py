@@ -1,18 +1,29 @@
-"""One authenticated wire: its heartbeat, its backlog and its goodbye.
+"""One authenticated wire: its heartbeat, its two kinds of traffic, and its goodbye.
 
 A frame's first byte is its type. Types below 0x10 belong to the link and the rest to its user.
+
+Urgent frames go to the wire at once. Bulk waits with its sources, which the link asks in turn for
+a piece whenever its window has room. A peer of version 1 takes no fragments, so its bulk is sent
+as urgent frames are.
+
+A link ends only for lack of progress. That is counted in beats and never timed, so that a pause
+of our own does not condemn the peer.
 """
 
+import functools
 import math
+from collections import deque
 from collections.abc import Awaitable, Callable
 
 import trio
 
 from .._base.tasks import Bell
 from ..errors import LinkError, ProtocolError
+from .bulk import FRAGMENT, BulkQueue, Reassembly
 from .framing import FrameWriter
 from .handshake import Session
 from .settings import LinkConfig
+from .window import Mark, Window
 from .wire import MAX_FRAME_BYTES, Wire
 
 BEATS_TO_DEATH = 6
@@ -22,12 +33,23 @@ _HEARTBEAT = b"\x00"
 _PING = b"\x01"
 _PONG = b"\x02"
 _GOODBYE = b"\x03"
+_READING = b"\x05"
+_PATIENCE = b"\x06"
 _FIRST_USER_TYPE = 0x10
 
 CONGESTED_BYTES = 1 << 20
 STALLED_SECONDS = 2.0
 _STRANGER_BACKLOG_BYTES = 1 << 18
 _GOODBYE_SECONDS = 0.5
+_MAX_PINGS = 1 << 16
+_PATIENT_BEATS = 20
+_PATIENCE_FACTOR = 3
+"""A line that crawls drops heartbeats, and TCP doubles its wait with each. This allows two more."""
+_CHATTER_BYTES = 256
+"""More than the heartbeats and pings of one beat."""
+
+Source = Callable[[int], bytes | None]
+"""Gives a frame of about that many bytes at most; an empty one to be asked later; or None."""
 
 
 def is_congested(writer: Wire | FrameWriter) -> bool:
@@ -50,6 +72,7 @@ class Link:
         self.peer = session.peer
         self.session = session
         self.path = wire.path
+        self.window = Window(session.round_trip)
         self.close_reason: str | None = None
         self.first_heard_at = math.inf
         self.idle_beats = 0
@@ -58,82 +81,141 @@ class Link:
         self._config = config
         self._on_frame = on_frame
         self._on_close = on_close
+        self._is_paced = session.version > 1
         self._max_backlog_bytes = _STRANGER_BACKLOG_BYTES
         self._scope = trio.CancelScope()
-        self._sent_since_beat = False
-        self._silent_beats = 0
-        self._received_at_beat = wire.received_bytes
-        self._pings = 0
-        self._unanswered: dict[int, Callable[[], None]] = {}
+        self._bulk = BulkQueue()
+        self._reassembly = Reassembly()
+        self._sources: dict[Source, None] = {}
+        self._fragments = 0
+        self._pings: deque[tuple[Mark, Callable[[], None] | None]] = deque()
+        self._pongs = 0
         self._ponged = Bell()
+        self._sent_since_beat = False
+        self._ponged_since_beat = False
+        self._silent_beats = 0
+        self._unread_beats = 0
+        self._beats = 0
+        self._patient_until = self._peer_crawls_until = self._next_plea = 0
+        """These three count beats."""
+        self._received_at_beat = wire.received_bytes
+        self._backlog_since_at_beat = wire.backlog_since
 
     def allow_large_frames(self) -> None:
         self._wire.max_frame_bytes = MAX_FRAME_BYTES
         self._max_backlog_bytes = self._config.max_backlog_bytes
 
     def send(self, frame: bytes) -> None:
-        """Queue a frame. It never calls back: a backlog over the limit ends the link later."""
-        if self.close_reason is None and not self._scope.cancel_called:
-            self._sent_since_beat = True
-            self._wire.send(frame)
-            if self._wire.backlog_bytes > self._max_backlog_bytes:
-                self._scope.cancel()
+        """Queue an urgent frame. It never calls back: a backlog over the limit ends it later."""
+        self.window.count(len(frame), trio.current_time())
+        self._write(frame)
+
+    def send_bulk(self, frame: bytes) -> None:
+        """Queue a frame of any size, behind the others that were sent this way."""
+        if not self._is_paced:
+            self.send(frame)
+        elif self._bulk.size_bytes > self._max_backlog_bytes:
+            self._scope.cancel()
+        else:
+            self._bulk.append(frame)
+            self.offer(self._take_bulk)
+
+    def offer(self, source: Source) -> None:
+        """Ask `source` for frames as there is room, from now until it has none."""
+        self._sources[source] = None
+        self._pump()
+
+    @property
+    def progress(self) -> int:
+        """A number that grows while long frames are moving."""
+        return self._fragments if self._is_paced else self._wire.received_bytes >> 10
+
+    @property
+    def is_awaiting_pong(self) -> bool:
+        return bool(self._pings)
 
     @property
     def congested(self) -> bool:
-        return self.close_reason is None and is_congested(self._wire)
+        """Whether those who use `send_bulk` should wait."""
+        if self.close_reason is not None:
+            return False
+        return (
+            self._bulk.size_bytes > CONGESTED_BYTES if self._is_paced else is_congested(self._wire)
+        )
 
     async def wait_room(self) -> None:
         while self.congested:
-            await self._wire.wait_progress(self._wire.backlog_since + STALLED_SECONDS)
-
-    async def confirm(self, on_read: Callable[[], None] = lambda: None) -> bool:
-        """Wait until the peer has read all that was sent so far. False if the link ends first.
-
-        `on_read` is called at the peer's answer, before any frame behind that is handled.
-        """
-        self._pings = number = self._pings + 1
-        self._unanswered[number] = on_read
-        self.send(_PING + number.to_bytes(8))
-        try:
-            while number in self._unanswered and self.close_reason is None:
+            if self._is_paced:
                 await self._ponged.wait()
-            return number not in self._unanswered
-        finally:
-            self._unanswered.pop(number, None)
+            else:
+                await self._wire.wait_progress(self._wire.backlog_since + STALLED_SECONDS)
+
+    def when_read(self, call: Callable[[], None]) -> None:
+        """Make the call once the peer has read all that was sent, unless the link ends first."""
+        if self._bulk:
+            self._bulk.append(functools.partial(self._ping, call))
+        else:
+            self._ping(call)
+
+    async def confirm(self) -> bool:
+        """Wait until the peer has read all that has left. False if the link ends first."""
+        self._ping()
+        number = self._pongs + len(self._pings)
+        while self._pongs < number and self.close_reason is None:
+            await self._ponged.wait()
+        return self._pongs >= number
 
     def close(self, reason: str, *, goodbye: bool = False) -> None:
-        """With a goodbye, the peer first reads what is queued and then hangs up."""
+        """With a goodbye, the peer first reads what is on the wire and then hangs up."""
         if self.close_reason is not None:
             return
         if goodbye:
-            self.send(_GOODBYE)
+            self._write(_GOODBYE)
             self._scope.deadline = trio.current_time() + _GOODBYE_SECONDS
         else:
             self._scope.cancel()
         self.close_reason = reason
+        self._sources.clear()
         self._ponged.ring()
         self._on_close(self)
 
-    def beat(self) -> None:
-        # Beats are counted, not timed, so that a pause of our own does not condemn the peer.
+    @property
+    def is_crawling(self) -> bool:
+        """Whether it is filling a very slow line, in either direction."""
+        return self._beats < self._peer_crawls_until or self.window.is_crawling(trio.current_time())
+
+    def beat(self, *, is_line_full: bool) -> None:
+        """`is_line_full` says that some link of ours is crawling, which may starve this one."""
         wire = self._wire
-        heard = wire.received_bytes != self._received_at_beat
-        self._received_at_beat = wire.received_bytes
+        self._beats += 1
+        if is_line_full and self._beats >= self._next_plea:
+            self._next_plea = self._beats + _PATIENT_BEATS // 4
+            self._patient_until = self._beats + _PATIENT_BEATS
+            self._write(_PATIENCE + bytes([self.window.is_crawling(trio.current_time())]))
+        factor = _PATIENCE_FACTOR if self._beats < self._patient_until else 1
+        heard, self._received_at_beat = (
+            wire.received_bytes - self._received_at_beat,
+            wire.received_bytes,
+        )
         self._silent_beats = 0 if heard else self._silent_beats + 1
+        self._unread_beats = self._unread_beats + 1 if self._is_unread() else 0
+        self._backlog_since_at_beat = wire.backlog_since
         self.idle_beats += 1
-        if self._silent_beats >= BEATS_TO_DEATH - 1:
+        if self._silent_beats >= factor * (BEATS_TO_DEATH - 1):
             self.close("it fell silent")
-        elif wire.backlog_bytes and (
-            trio.current_time() > wire.backlog_since + self._config.dead_after
-        ):
+        elif self._unread_beats > factor * BEATS_TO_DEATH:
             self.close("it stopped reading")
+        elif heard > _CHATTER_BYTES and self._is_paced and not self._ponged_since_beat:
+            wire.send(_READING)  # Its next ping may be far back on a link that has slowed down.
         elif not self._sent_since_beat:
             wire.send(_HEARTBEAT)
-        self._sent_since_beat = False
+        self._sent_since_beat = self._ponged_since_beat = False
+        self.window.age(trio.current_time())
+        if self._sources:
+            self._pump()
 
     async def run(self, pace: Callable[[], Awaitable[None]]) -> None:
-        reason = "it stopped reading"  # Only `send` cancels the scope without giving a reason.
+        reason = "it stopped reading"  # Only a full backlog cancels the scope with no reason.
         try:
             with self._scope:
                 await self._wire.run(self._receive, pace)
@@ -143,21 +225,98 @@ class Link:
             self._wire.close()
         self.close(reason)
 
+    def _is_unread(self) -> bool:
+        if self._is_paced:
+            return bool(self._pings)
+        wire = self._wire
+        return wire.backlog_bytes > 0 and wire.backlog_since == self._backlog_since_at_beat
+
+    def _write(self, frame: bytes) -> None:
+        if self.close_reason is None and not self._scope.cancel_called:
+            self._sent_since_beat = True
+            self._wire.send(frame)
+            if self._wire.backlog_bytes > self._max_backlog_bytes:
+                self._scope.cancel()
+
+    def _ping(self, call: Callable[[], None] | None = None) -> None:
+        self._pings.append((self.window.mark(trio.current_time()), call))
+        self._write(_PING + (self._pongs + len(self._pings)).to_bytes(8))
+        if len(self._pings) > _MAX_PINGS:
+            self._scope.cancel()
+
+    def _take_bulk(self, limit: int) -> bytes | None:
+        frame = self._bulk.take(limit)
+        if frame is not None and frame[:1] == FRAGMENT:
+            self._fragments += 1
+        return frame
+
+    def _pump(self) -> None:
+        sources, window, declined = self._sources, self.window, 0
+        while self.close_reason is None:
+            if window.needs_mark(is_awaiting=bool(self._pings)):
+                self._ping()
+            if declined >= len(sources) or not window.has_room:
+                return
+            del sources[source := next(iter(sources))]
+            if (frame := source(window.piece_bytes)) is not None:
+                sources[source] = None
+                declined = 0 if frame else declined + 1
+                if frame:
+                    self.send(frame)
+
     def _receive(self, frame: bytes) -> None:
         if self.first_heard_at == math.inf:
             self.first_heard_at = trio.current_time()
-        if frame and frame[0] >= _FIRST_USER_TYPE:
-            if self.close_reason is None:
-                try:
-                    self._on_frame(self, frame)
-                except ProtocolError as error:
-                    self.close(f"it broke the protocol: {error}")
-        elif frame[:1] == _PING:
-            self.send(_PONG + frame[1:9])
-        elif frame[:1] == _PONG:
-            if on_read := self._unanswered.pop(int.from_bytes(frame[1:9]), None):
-                on_read()
-                self._ponged.ring()
-        elif frame[:1] == _GOODBYE:
-            self._scope.cancel()
-            self.close("it closed the link")
+        try:
+            if frame and frame[0] >= _FIRST_USER_TYPE:
+                self._pass_up(frame)
+            elif (handler := _HANDLERS.get(frame[:1])) is not None:
+                handler(self, frame)
+        except ProtocolError as error:
+            self.close(f"it broke the protocol: {error}")
+
+    def _pass_up(self, frame: bytes) -> None:
+        if self.close_reason is None:
+            self._on_frame(self, frame)
+
+    def _on_ping(self, frame: bytes) -> None:
+        self._ponged_since_beat = True
+        self._write(_PONG + frame[1:9])
+
+    def _on_pong(self, frame: bytes) -> None:
+        if self._pings and int.from_bytes(frame[1:9]) == self._pongs + 1:
+            mark, call = self._pings.popleft()
+            self._pongs += 1
+            self._unread_beats = 0
+            self.window.reached(mark, trio.current_time())
+            if call is not None:
+                call()
+            self._pump()
+            self._ponged.ring()
+
+    def _on_reading(self, frame: bytes) -> None:
+        self._unread_beats = 0
+
+    def _on_patience(self, frame: bytes) -> None:
+        self._patient_until = self._beats + _PATIENT_BEATS
+        if frame[1:2] == b"\1":
+            self._peer_crawls_until = self._beats + _PATIENT_BEATS // 2
+
+    def _on_fragment(self, frame: bytes) -> None:
+        self._fragments += 1
+        if whole := self._reassembly.add(frame, self._wire.max_frame_bytes):
+            self._pass_up(whole)
+
+    def _on_goodbye(self, frame: bytes) -> None:
+        self._scope.cancel()
+        self.close("it closed the link")
+
+
+_HANDLERS: dict[bytes, Callable[[Link, bytes], None]] = {
+    _PING: Link._on_ping,
+    _PONG: Link._on_pong,
+    _GOODBYE: Link._on_goodbye,
+    FRAGMENT: Link._on_fragment,
+    _READING: Link._on_reading,
+    _PATIENCE: Link._on_patience,
+}

@@ -239,8 +239,9 @@ class Links:
             await trio.sleep(self._config.dead_after / BEATS_TO_DEATH)
 
     def _beat(self) -> None:
+        is_line_full = any(link.is_crawling for link in self._links.values())
         for link in list(self._links.values()):
-            link.beat()
+            link.beat(is_line_full=is_line_full)
             if link.idle_beats >= IDLE_BEATS and link.close_reason is None:
                 if self._handler.needs(link):
                     link.idle_beats = 0

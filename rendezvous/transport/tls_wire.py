@@ -16,12 +16,16 @@ from ..errors import LinkError
 from ..identity import spki_fingerprint
 from ..peers import Address
 from .framing import CHUNK_BYTES, StreamWire
-from .wire import SMALL_FRAME_BYTES, WirePath
+from .wire import WirePath
 
 ALPN = "rendezvous/1"
 
 _RECORD_BYTES = 1 << 14
+_SHORT_RECORD_BYTES = 2874
+"""Two packets. Nothing of a record can be read before its end, which on a slow line is late."""
 _LONE_SECONDS = 0.001
+_LONE_BYTES = 2048
+"""A longer frame has a ping close behind it, which should not take a packet of its own."""
 
 Failure = (OSError, trio.ClosedResourceError)
 
@@ -56,7 +60,7 @@ class TlsWire(StreamWire):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
             # Keeps the backlog with us, where we can see whether the peer is reading.
             if option := getattr(socket, "TCP_NOTSENT_LOWAT", None):
-                sock.setsockopt(socket.IPPROTO_TCP, option, CHUNK_BYTES)
+                sock.setsockopt(socket.IPPROTO_TCP, option, 2 * _RECORD_BYTES)
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, own_binding is not None)
 
@@ -85,7 +89,7 @@ class TlsWire(StreamWire):
         """A small frame after a pause leaves at once. Those close behind it share a write."""
         now = trio.current_time()
         is_lone = not self.backlog_bytes and now > self.backlog_since + _LONE_SECONDS
-        if not (is_lone and self._is_idle and len(frame) <= SMALL_FRAME_BYTES):
+        if not (is_lone and self._is_idle and len(frame) <= _LONE_BYTES):
             super().send(frame)
             return
         self.backlog_since, plain, sealed = now, len(frame).to_bytes(4) + frame, b""
@@ -117,8 +121,9 @@ class TlsWire(StreamWire):
 
     async def _write(self, data: bytes) -> None:
         try:
+            step = _SHORT_RECORD_BYTES if len(data) < _RECORD_BYTES else len(data)
             while data:  # ssl does not promise to take it all.
-                data = data[self._tls.write(data) :]
+                data = data[self._tls.write(data[:step]) :]
             await self._transmit()
         except Failure as error:
             raise link_error(error) from error

@@ -97,6 +97,12 @@ TABLES = {
             "All have all, once, 30 s after the heal": share(lambda run: run["passed"])
         },
         "random-faults": {"Ends whole, with every message once": share(lambda run: run["passed"])},
+        "random-faults-no-history": {
+            "Ends whole, with every message once or counted": share(lambda run: run["passed"]),
+            "Of those, with a miss": share(
+                lambda run: run["passed"] and run["missed_messages"] > 0
+            ),
+        },
         "clock-skew": {
             "The status names the clock": share(lambda run: run["states"].get("clock_skew") == 1)
         },

@@ -26,7 +26,8 @@ from tests.support.libtorrent_dht import LibtorrentDht
 
 _PEERS, _LINES_PER_SECOND, _SECONDS_PER_KILL = 4, 20, 15
 _REST_SECONDS = 330
-"""Longer than a message's id is remembered."""
+"""Longer than the node remembers a message or its author."""
+_GOSSIP = rendezvous.GossipConfig(cache_retention=120, author_retention=240)
 _SLACK = {"tasks": 10, "descriptors": 2, "threads": 0, "entries": 500, "MiB": 15}
 """A lookup may be under way, and the bounded tables of recent minutes fill up."""
 
@@ -54,7 +55,9 @@ async def be_the_node(router):
             pass
 
     async with (
-        rendezvous.open_topic("soak", secret=SECRET, config=config(router)) as topic,
+        rendezvous.open_topic(
+            "soak", secret=SECRET, config=config(router, gossip=_GOSSIP)
+        ) as topic,
         trio.open_nursery() as nursery,
     ):
         nursery.start_soon(read)

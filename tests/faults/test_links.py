@@ -22,7 +22,7 @@ from rendezvous import (
 )
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.gossip import codec
-from rendezvous.gossip.messages import ForwardJoin, Gossip, IHave, PeerInfo, Shuffle
+from rendezvous.gossip.messages import ForwardJoin, IHave, PeerInfo, Shuffle
 from rendezvous.swarm.frames import Frame
 from rendezvous.testing import open_local_dht
 from tests.support.faults import Proxy, count_tasks, reset_links
@@ -78,25 +78,24 @@ async def test_a_reset_at_any_point_of_the_handshake_is_one_failed_join(nursery)
     await talk(caller, target)
 
 
-@pytest.mark.parametrize("moment", [Gossip, Shuffle, bytes], ids=["write", "shuffle", "sync"])
+@pytest.mark.parametrize(
+    "moment", [Frame.PIECE, Frame.GOSSIP, Frame.SYNC], ids=["write", "shuffle", "sync"]
+)
 async def test_a_reset_in_the_middle_loses_nothing(nursery, moment):
     config = loopback(
         history=HistoryConfig(retention=60, sync_interval=0.2),
         gossip=GossipConfig(shuffle_interval=0.2),
     )
     author, other, victim = members = await start_chain(nursery, 3, config)
-    handlers, frame = (
-        victim.swarm.dispatcher.handlers,
-        Frame.SYNC if moment is bytes else Frame.GOSSIP,
-    )
-    receive, resets = handlers[frame], []
+    handlers = victim.swarm.dispatcher.handlers
+    receive, resets = handlers[moment], []
 
     def reset_once(peer, body):
-        if isinstance(body if moment is bytes else codec.decode(body), moment) and not resets:
+        if not resets and (moment is not Frame.GOSSIP or isinstance(codec.decode(body), Shuffle)):
             resets.append(reset_links(victim))
         receive(peer, body)
 
-    handlers[frame] = reset_once
+    handlers[moment] = reset_once
     for number in range(50):
         await author.topic.broadcast(number.to_bytes(1 << 16))
     await until(lambda: victim.seen(NeighborDown) and resets)
@@ -224,6 +223,6 @@ async def test_a_member_that_floods_keeps_nobody_from_joining_and_talking(nurser
             if isinstance(event, Message) and event.payload == b"heard":
                 break
     overlay = node.swarm
-    assert overlay.tree.state._cache_bytes <= 1 << 20
+    assert overlay.spreader.buffer.size_bytes <= 1 << 20
     assert len(overlay.inbox.messages.entries) <= 2000
-    assert len(overlay.tree.state._missing) <= 1 << 14
+    assert len(overlay.spreader.tree.state._missing) <= 1 << 14

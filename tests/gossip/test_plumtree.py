@@ -18,7 +18,7 @@ def tree(eager=(), lazy=(), **settings):
     def open_content(sender, gossip):
         return None if gossip.content == b"forged" else Content(gossip.content)
 
-    state = Plumtree(GossipConfig(**settings), 90, open_content)
+    state = Plumtree(GossipConfig(cache_retention=30, **settings), 90, open_content)
     for peer in (*eager, *lazy):
         state.neighbor_up(peer, math.inf)
     for peer in lazy:

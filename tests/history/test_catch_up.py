@@ -1,5 +1,4 @@
 import dataclasses
-from types import SimpleNamespace
 
 import pytest
 import trio
@@ -77,8 +76,7 @@ async def test_what_waits_for_a_stalled_neighbour_is_stored_on_leaving(lab, tmp_
     other = await add(lab)
     we = await add(lab, other, data_dir=tmp_path)
     await until(lambda: we.topic.neighbors)
-    stalled = SimpleNamespace(congested=True, peer=other.id, wait_room=trio.sleep_forever)
-    we.swarm.links.outlets = lambda: [stalled]
+    we.swarm.spreader.obstacle = lambda scope: trio.sleep_forever
     await say(we, [1])
     await we.stop()
     assert "1 message(s) were never sent" in caplog.text and "after our next start" in caplog.text

@@ -126,7 +126,7 @@ async def test_an_untrusted_authors_messages_are_not_delivered_whoever_relays_th
     await author.topic.broadcast(b"unwanted")
     await until(lambda: relay.payloads)
     await relay.topic.broadcast(b"wanted")
-    await until(lambda: we.payloads)
+    await until(lambda: we.payloads and we.topic.statistics().messages_untrusted)
     assert (we.payloads, we.topic.statistics().messages_untrusted) == ([b"wanted"], 1)
 
 

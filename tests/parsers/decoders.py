@@ -27,6 +27,7 @@ from rendezvous.dht.server import Server
 from rendezvous.dht.storage import Tokens
 from rendezvous.errors import LinkError, ProtocolError, UntrustedError
 from rendezvous.gossip import codec, messages
+from rendezvous.gossip.run_messages import Forgot, Jump, Note, Notes, Piece, Stop, Want
 from rendezvous.history import sync
 from rendezvous.history.files import ClockFile
 from rendezvous.hub.connection import HubError, hub_host, parse_object
@@ -36,7 +37,17 @@ from rendezvous.identity.entries import parse_fingerprint
 from rendezvous.identity.peer_list import ListedPeer, sign_peer_list, verify_peer_list
 from rendezvous.identity.succession import Succession, pack_successions, unpack_successions
 from rendezvous.interop.routes import decode_route, encode_route
-from rendezvous.messages.envelope import encode_envelope, open_envelope
+from rendezvous.messages.batch import sign_batch
+from rendezvous.messages.envelope import (
+    encode_envelope,
+    encode_numbered,
+    encode_proof,
+    open_envelope,
+    open_numbered,
+    open_proof,
+)
+from rendezvous.messages.kinds import Scope
+from rendezvous.messages.numbering import Span, label_for, series_of
 from rendezvous.peers import IrohRoute
 from rendezvous.records import RecordContent
 from rendezvous.records.record import sign_record, verify_record
@@ -44,6 +55,8 @@ from rendezvous.records.sealing import open_value, seal_value
 from rendezvous.sim.trace import read_header
 from rendezvous.swarm.admission import decode_ticket
 from rendezvous.swarm.announcements import decode_announcements
+from rendezvous.swarm.frames import Frame
+from rendezvous.transport.bulk import Reassembly
 from rendezvous.transport.framing import FrameReader
 from rendezvous.transport.handshake import Handshake, _read_hello
 from tests.support.logs import KEYS, NOW, TOPIC, batch, open_log
@@ -82,6 +95,17 @@ GOSSIP = [
     messages.Neighbor(True, INFO.data),
     messages.Disconnect(True),
 ]
+_SPAN = Span(series_of(KEYS.public, Scope.SWARM) + bytes(8), 5, 7)
+_NUMBERED = sign_batch(KEYS, TOPIC, batch([1, 2], size=8), label_for(_SPAN.run, _SPAN.first))
+_CONTENT = encode_numbered(_NUMBERED)
+RUN_MESSAGES = {
+    Frame.NOTES: Notes(True, [Note(_SPAN.run, 7, 5, 5, True)]),
+    Frame.WANT: Want(_SPAN.run, 1, 5, 0),
+    Frame.STOP: Stop(_SPAN.run),
+    Frame.FORGOT: Forgot(_SPAN.run),
+    Frame.PIECE: Piece(1, 5, 7, 7, 300, len(_CONTENT), 0, _CONTENT),
+    Frame.JUMP: Jump(1, 5, [(5, 300)], encode_proof(_NUMBERED)),
+}
 SUCCESSIONS = pack_successions((Succession.sign(type(KEYS)(b"o" * 32), KEYS),))
 TICKET = {"minute": 5, "proofs": [bytes(32)], "age": 7, "name": "me", "secret_only": ["a*"]}
 SYNC_REQUESTS = [
@@ -221,6 +245,17 @@ DECODERS = {
     "envelope": Decoder(
         functools.partial(open_envelope, TOPIC), ProtocolError, [GOSSIP[0].content], CBOR
     ),
+    "numbered-envelope": Decoder(
+        lambda data: open_numbered(TOPIC, data, _SPAN), ProtocolError, [_CONTENT], CBOR
+    ),
+    "proof": Decoder(
+        functools.partial(open_proof, TOPIC), ProtocolError, [encode_proof(_NUMBERED)], CBOR
+    ),
+    **{
+        frame.name.lower(): Decoder(message.decode, ProtocolError, [message.encode()])
+        for frame, message in RUN_MESSAGES.items()
+    },
+    "fragment": Decoder(lambda data: Reassembly().add(data, 16), ProtocolError, [b"\4\1part"]),
     "announcements": Decoder(
         decode_announcements, ProtocolError, [cbor.encode([[5, KEYS.public]])], CBOR
     ),

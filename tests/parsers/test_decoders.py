@@ -13,7 +13,7 @@ from rendezvous.swarm.frames import Frame
 from tests.support.lab import until
 
 from .damage import damage_bytes, damage_value, damaged
-from .decoders import CBOR, DECODERS, GOSSIP, SUCCESSIONS, SYNC_REQUESTS, TICKET
+from .decoders import CBOR, DECODERS, GOSSIP, RUN_MESSAGES, SUCCESSIONS, SYNC_REQUESTS, TICKET
 
 
 @pytest.mark.parametrize("name", DECODERS)
@@ -39,6 +39,7 @@ async def test_no_frame_from_a_member_stops_a_node(lab):
         (Frame.ANNOUNCE, [[int(lab.world.epoch // 60), bytes(32)]]),
     ]
     others = [(Frame.SUCCESSIONS, SUCCESSIONS), *((Frame.GOSSIP, codec.encode(m)) for m in GOSSIP)]
+    others += [(frame, each.encode()) for frame, each in RUN_MESSAGES.items()] * 3
     for _ in range(200):
         while node.id not in member.topic.neighbors:
             await member.topic.join_peers([node.contact])

@@ -14,7 +14,7 @@ from unittest import mock
 
 import trio
 
-from rendezvous import Id, Lagged, Message, NeighborDown, NeighborUp, State, Status
+from rendezvous import Id, Lagged, Message, Missed, NeighborDown, NeighborUp, State, Status
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.cli import output, seed
 from rendezvous.cli.commands import app
@@ -37,6 +37,7 @@ _EVENTS = (
     NeighborUp(_ID),
     NeighborDown(_ID, "it left"),
     Status(State.JOINED, "connected"),
+    Missed(_ID, 1),
     Lagged(1),
 )
 _SCENARIO = 'duration = "1s"\ndht.nodes = 1\ngroup = [{name = "alone"}]'

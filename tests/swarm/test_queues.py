@@ -93,16 +93,16 @@ async def test_after_the_clock_steps_back_messages_wait_rather_than_be_refused(l
     assert "clock stepped back" in caplog.text
 
 
-async def test_flush_does_not_take_a_lazy_neighbours_word_for_what_it_was_never_sent(lab):
-    writer, eager = await pair(lab)
-    lazy = await lab.add(dht_routers=[], peers=[writer.contact])
-    await until(lambda: len(lazy.topic.neighbors) == 2)
-    writer.swarm.tree.state._make_lazy(lazy.id)
-    eager.host.power_off()
-    writer.swarm.tree.state._announce = lambda peer, entries: None  # Gone before its IHave.
+async def test_flush_does_not_take_a_neighbours_word_for_what_it_was_never_sent(lab):
+    writer, direct = await pair(lab)
+    other = await lab.add(dht_routers=[], peers=[writer.contact])
+    await until(lambda: len(other.topic.neighbors) == 2)
+    await trio.sleep(2)
+    writer.swarm.spreader._supplies[other.id].cursors.clear()  # As if it took them second hand.
+    direct.host.power_off()
     await send(writer, [1])
     await writer.kill()
-    await until(lambda: lazy.payloads == [b"1"])
+    await until(lambda: other.payloads == [b"1"])
 
 
 async def test_a_fast_clock_does_not_make_an_honest_members_messages_too_new_for_a_third(lab):
