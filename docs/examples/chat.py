@@ -27,7 +27,7 @@ async def show(topic):
                 print(f"{nickname!r}: {text!r}", flush=True)
             case rendezvous.Status(_, detail):
                 print(f"* {detail}", flush=True)
-            case rendezvous.Lagged(count):
+            case rendezvous.Lagged(count) | rendezvous.Missed(_, count):
                 print(f"* missed {count} events", flush=True)
 
 
