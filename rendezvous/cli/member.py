@@ -6,14 +6,14 @@ from .lines import LineSplitter, read_stdin
 from .output import note
 
 
-async def send_stdin(topic: Topic) -> str | None:
+async def send_stdin(topic: Topic, *, is_interop: bool) -> str | None:
     """Returns what went wrong, if anything did."""
     splitter = LineSplitter(limit := topic.max_message_bytes)
     number = skipped = 0
     queued = Bell()
 
     async def confirm_as_we_go() -> None:
-        # Otherwise neighbours that read everything and then left would count as a loss.
+        # Rust peers confirm only when asked, so one that read all and left would count as a loss.
         flushed = 0
         while True:
             while flushed == number:
@@ -22,7 +22,8 @@ async def send_stdin(topic: Topic) -> str | None:
             await topic.flush()
 
     async with open_background() as nursery:
-        nursery.start_soon(confirm_as_we_go)
+        if is_interop:
+            nursery.start_soon(confirm_as_we_go)
         while True:
             data = await read_stdin()
             for line in splitter.feed(data):

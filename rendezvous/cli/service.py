@@ -179,7 +179,7 @@ async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service:
                 systemd.notify("READY=1")
                 stack.callback(systemd.notify, "STOPPING=1")
                 await systemd.feed_watchdog()
-            problem = await send_stdin(first)
+            problem = await send_stdin(first, is_interop=plan.topics[0][0].config.interop)
         for _ in topics:
             await printed.acquire()
     if problem:

@@ -5,9 +5,6 @@ A frame's first byte is its type. Types below 0x10 belong to the link and the re
 Urgent frames go to the wire at once. Bulk waits with its sources, which the link asks in turn for
 a piece whenever its window has room. A peer of version 1 takes no fragments, so its bulk is sent
 as urgent frames are.
-
-A link ends only for lack of progress. That is counted in beats and never timed, so that a pause
-of our own does not condemn the peer.
 """
 
 import functools
@@ -22,12 +19,10 @@ from ..errors import LinkError, ProtocolError
 from .bulk import FRAGMENT, BulkQueue, Reassembly
 from .framing import FrameWriter
 from .handshake import Session
+from .pulse import Pulse
 from .settings import LinkConfig
 from .window import Mark, Window
 from .wire import MAX_FRAME_BYTES, Wire
-
-BEATS_TO_DEATH = 6
-"""`beat` is called this often within `dead_after`. A live peer sends at least every second beat."""
 
 _HEARTBEAT = b"\x00"
 _PING = b"\x01"
@@ -42,9 +37,6 @@ STALLED_SECONDS = 2.0
 _STRANGER_BACKLOG_BYTES = 1 << 18
 _GOODBYE_SECONDS = 0.5
 _MAX_PINGS = 1 << 16
-_PATIENT_BEATS = 20
-_PATIENCE_FACTOR = 3
-"""A line that crawls drops heartbeats, and TCP doubles its wait with each. This allows two more."""
 _CHATTER_BYTES = 256
 """More than the heartbeats and pings of one beat."""
 
@@ -93,11 +85,7 @@ class Link:
         self._ponged = Bell()
         self._sent_since_beat = False
         self._ponged_since_beat = False
-        self._silent_beats = 0
-        self._unread_beats = 0
-        self._beats = 0
-        self._patient_until = self._peer_crawls_until = self._next_plea = 0
-        """These three count beats."""
+        self._pulse = Pulse()
         self._received_at_beat = wire.received_bytes
         self._backlog_since_at_beat = wire.backlog_since
 
@@ -182,35 +170,28 @@ class Link:
     @property
     def is_crawling(self) -> bool:
         """Whether it is filling a very slow line, in either direction."""
-        return self._beats < self._peer_crawls_until or self.window.is_crawling(trio.current_time())
+        return self._pulse.does_peer_crawl or self.window.is_crawling(trio.current_time())
 
     def beat(self, *, is_line_full: bool) -> None:
         """`is_line_full` says that some link of ours is crawling, which may starve this one."""
-        wire = self._wire
-        self._beats += 1
-        if is_line_full and self._beats >= self._next_plea:
-            self._next_plea = self._beats + _PATIENT_BEATS // 4
-            self._patient_until = self._beats + _PATIENT_BEATS
-            self._write(_PATIENCE + bytes([self.window.is_crawling(trio.current_time())]))
-        factor = _PATIENCE_FACTOR if self._beats < self._patient_until else 1
-        heard, self._received_at_beat = (
-            wire.received_bytes - self._received_at_beat,
+        wire, pulse, now = self._wire, self._pulse, trio.current_time()
+        heard = wire.received_bytes - self._received_at_beat
+        pulse.beat(has_heard=heard > 0, is_unread=self._is_unread())
+        self._received_at_beat, self._backlog_since_at_beat = (
             wire.received_bytes,
+            wire.backlog_since,
         )
-        self._silent_beats = 0 if heard else self._silent_beats + 1
-        self._unread_beats = self._unread_beats + 1 if self._is_unread() else 0
-        self._backlog_since_at_beat = wire.backlog_since
         self.idle_beats += 1
-        if self._silent_beats >= factor * (BEATS_TO_DEATH - 1):
-            self.close("it fell silent")
-        elif self._unread_beats > factor * BEATS_TO_DEATH:
-            self.close("it stopped reading")
+        if is_line_full and pulse.plead():
+            self._write(_PATIENCE + bytes([self.window.is_crawling(now)]))
+        if (cause := pulse.cause_of_death()) is not None:
+            self.close(cause)
         elif heard > _CHATTER_BYTES and self._is_paced and not self._ponged_since_beat:
             wire.send(_READING)  # Its next ping may be far back on a link that has slowed down.
         elif not self._sent_since_beat:
             wire.send(_HEARTBEAT)
         self._sent_since_beat = self._ponged_since_beat = False
-        self.window.age(trio.current_time())
+        self.window.age(now)
         if self._sources:
             self._pump()
 
@@ -287,7 +268,7 @@ class Link:
         if self._pings and int.from_bytes(frame[1:9]) == self._pongs + 1:
             mark, call = self._pings.popleft()
             self._pongs += 1
-            self._unread_beats = 0
+            self._pulse.note_reading()
             self.window.reached(mark, trio.current_time())
             if call is not None:
                 call()
@@ -295,12 +276,10 @@ class Link:
             self._ponged.ring()
 
     def _on_reading(self, frame: bytes) -> None:
-        self._unread_beats = 0
+        self._pulse.note_reading()
 
     def _on_patience(self, frame: bytes) -> None:
-        self._patient_until = self._beats + _PATIENT_BEATS
-        if frame[1:2] == b"\1":
-            self._peer_crawls_until = self._beats + _PATIENT_BEATS // 2
+        self._pulse.hear_plea(is_crawling=frame[1:2] == b"\1")
 
     def _on_fragment(self, frame: bytes) -> None:
         self._fragments += 1

@@ -19,7 +19,8 @@ from ..errors import ClockSkewError, LinkError
 from ..peers import Peer
 from .handshake import Handshake, Session
 from .iroh_bridge import INSTALL
-from .link import BEATS_TO_DEATH, Link
+from .link import Link
+from .pulse import BEATS_TO_DEATH
 from .settings import LinkConfig
 from .wire import Transport, Wire
 

@@ -181,3 +181,21 @@ def test_two_versions_meet_through_libtorrent_and_talk(join, libtorrent_dht, fir
     stop(early, late)
     assert_heard_once(late, from_early)
     assert_heard_once(early, from_late)
+
+
+def test_a_swarm_of_both_versions_in_which_all_can_link_delivers_everything_once(join):
+    members = [join("new")]
+    for version in ("old", "new", "old", "new"):
+        members.append(join(version, "--peer", members[-1].contact))
+        members[-1].expect("neighbor_up")
+    wanted = {member: Counter() for member in members}
+    for number, author in enumerate(members):
+        said = say(author, lines_of(f"member {number}"))
+        for reader in wanted.keys() - {author}:
+            wanted[reader] += said
+    for member in members:
+        wait_to_hear(member, wanted[member])
+    stop(*members)
+    for member in members:
+        assert_heard_once(member, wanted[member])
+        assert member.events("missed") == []

@@ -14,10 +14,8 @@ def _call(*command, cwd):
     return subprocess.run(command, cwd=cwd, check=True, stdout=subprocess.PIPE).stdout
 
 
-@pytest.fixture(scope="session")
-def release(tmp_path_factory):
-    """The released command, for `Process(program=...)`. A test that uses it is marked `install`."""
-    folder = tmp_path_factory.mktemp("release")
+def install_release(folder):
+    """Returns the interpreter of the new environment."""
     (folder / "source.tar").write_bytes(
         _call("git", "archive", "--prefix=source/", RELEASE, cwd=_ROOT)
     )
@@ -27,4 +25,10 @@ def release(tmp_path_factory):
     _call(*python, "-m", "pip", "install", "--quiet", "./source.tar", cwd=folder)
     imported = _call(*python, "-c", "import rendezvous; print(rendezvous.__file__)", cwd=_ROOT)
     assert Path(imported.decode().strip()).is_relative_to(folder)
-    return [*python, "-m", "rendezvous"]
+    return python[0]
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    """The released command, for `Process(program=...)`. A test that uses it is marked `install`."""
+    return [install_release(tmp_path_factory.mktemp("release")), "-I", "-m", "rendezvous"]

@@ -38,3 +38,19 @@ async def test_a_link_that_dies_one_way_is_dropped_and_comes_back(lab):
     await trio.sleep(60)
     lab.world.heal()
     await until(lambda: a.topic.neighbors, 30)
+
+
+@pytest.mark.parametrize("is_line_full", [False, True])
+async def test_a_link_beside_a_full_slow_line_is_given_time_for_lost_heartbeats(lab, is_line_full):
+    source, bystander = await lab.add(dht_routers=[]), await lab.add(dht_routers=[])
+    host = lab.world.add_host(up=64e3, down=64e3, round_trip=0.1)
+    slow = await lab.add(dht_routers=[], host=host, advertise=["10.9.9.9:1"])
+    await slow.topic.join_peers([source.contact, bystander.contact])
+    await until(lambda: len(slow.topic.neighbors) == 2)
+    await source.topic.broadcast(bytes(400_000 if is_line_full else 1))
+    await trio.sleep(8)
+    lab.world.partition([slow.host], [bystander.host])
+    await trio.sleep(15)
+    assert (bystander.id in slow.topic.neighbors) == is_line_full
+    assert (slow.id in bystander.topic.neighbors) == is_line_full
+    await until(lambda: bystander.id not in slow.topic.neighbors, 12)
