@@ -1,6 +1,7 @@
 """Finds a run's messages in the log by their numbers."""
 
 from ..messages.batch import Batch
+from ..messages.kinds import MAX_MESSAGE_BYTES
 from ..messages.numbering import ID_BYTES, Span
 from .log import MessageLog
 
@@ -11,6 +12,9 @@ def first_whole_batch(log: MessageLog, span: Span) -> Batch | None:
         if len(log.has(ids)) < len(ids):
             continue
         parts = [part for part in log.batches(ids) if part is not None]
+        # Catch-up takes a batch in parts, so it may have let in one that is too large as a whole.
+        if sum(len(part.messages[0].payload) for part in parts) > MAX_MESSAGE_BYTES:
+            continue
         # A message that was signed twice is stored with one of its signatures, maybe the other.
         signed = b"".join(ids)
         for proof in parts:

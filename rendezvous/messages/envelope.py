@@ -7,6 +7,7 @@ A proof is a numbered batch without its messages. It shows that a run has come t
 """
 
 from .._base import cbor
+from .._base.ed25519 import SIGNATURE_BYTES
 from ..errors import ProtocolError
 from ..peers import Id
 from .batch import MAX_BATCH, Batch, batch_fields, check_signature, is_u63, open_batch
@@ -38,7 +39,9 @@ def encode_numbered(batch: Batch) -> bytes:
 def open_numbered(topic_hash: bytes, content: bytes, span: Span) -> Batch:
     """The batch, if its author signed it with just those numbers."""
     match cbor.decode(content):
-        case [2, *fields, bytes(label), bytes(plain_signature)] if len(label) == ID_BYTES:
+        case [2, *fields, bytes(label), bytes(plain_signature)] if len(label) == ID_BYTES and len(
+            plain_signature
+        ) in (0, SIGNATURE_BYTES):
             batch = open_batch(topic_hash, fields, label=label)
             if (
                 batch.span == span
