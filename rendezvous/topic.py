@@ -36,7 +36,7 @@ class NeighborStatistics:
     address: str
     """The far end of the link, or the relay's URL."""
     eager: bool
-    """Whether it is sent payloads, and not just told of them."""
+    """Whether it takes some author's messages from us, and is not just told of them."""
 
 
 @dataclass(frozen=True, slots=True)

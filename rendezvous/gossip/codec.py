@@ -95,6 +95,9 @@ class Reader:
     def number(self, limit: int) -> int:
         value = shift = 0
         try:
+            if (first := self._buffer[self._at]) < 0x80 and first <= limit:  # Most are this short.
+                self._at += 1
+                return first
             while shift <= limit.bit_length():
                 byte = self._buffer[self._at]
                 self._at += 1

@@ -74,6 +74,8 @@ class Run:
     """These three are of the batches that we have accepted."""
     marks: list[tuple[int, float]] = field(default_factory=list)
     """Numbers that it has reached, each with the time. Old ones lie further apart."""
+    said_at: float = -math.inf
+    """The time of the last mark."""
     claims: dict[bytes, Claim] = field(default_factory=dict)
     batches: deque[Held] = field(default_factory=deque)
     holes: list[Hole] = field(default_factory=list)
@@ -81,10 +83,6 @@ class Run:
     held_bytes: int = 0
     overdue: int = 0
     """How many of the first batches are kept only because a neighbour is behind."""
-
-    @property
-    def said_at(self) -> float:
-        return self.marks[-1][1] if self.marks else -math.inf
 
     @property
     def first_held(self) -> int:
@@ -121,9 +119,9 @@ class Run:
     def reach(self, number: int, said_at: float) -> None:
         marks = self.marks
         if not marks or number > marks[-1][0]:
-            marks.append((number, max(said_at, self.said_at)))
+            self.said_at = newest = max(said_at, self.said_at)
+            marks.append((number, newest))
             if len(marks) >= MAX_MARKS:
-                newest = marks[-1][1]
                 bands = {int(math.log(1 + 100 * (newest - at), _BAND)): (n, at) for n, at in marks}
                 self.marks = list(bands.values())[-(MAX_MARKS * 3 // 4) :]
 

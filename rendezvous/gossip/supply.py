@@ -88,8 +88,10 @@ class Supply:
 
     def concerns(self, run: Run, now: float) -> bool:
         """A newcomer is told of recent runs too, since a member behind it may have missed them."""
+        if run.is_ours or self.peer in run.claims:
+            return run.is_placed
         since = min(self._buffer.listening_since[self.peer], now - self._config.cache_retention)
-        return run.is_placed and (run.is_ours or run.said_at >= since or self.peer in run.claims)
+        return run.said_at >= since
 
     def tell(self, run: Run, at: float, *, is_question: bool = False) -> None:
         self._untold[run] = is_question or self._untold.get(run, False)

@@ -88,15 +88,17 @@ def batch_fields(batch: Batch) -> list[object]:
 def _read_messages(
     topic_hash: bytes, author: Id, entries: list[Any], limit: int, catch_up: bool
 ) -> list[Message]:
-    # This runs for every message received, and `match` is slow.
+    # This runs for every message received, and `match` and calls are slow.
     messages, size = [], 0
     for entry in entries:
         stamp, payload = entry if type(entry) in (list, tuple) and len(entry) == 2 else (None, None)
-        if not is_u63(stamp) or type(payload) is not bytes or len(payload) > limit:
+        if type(stamp) is not int or not 0 <= stamp <= MAX_STAMP:
+            raise ProtocolError("malformed message")
+        if type(payload) is not bytes or (length := len(payload)) > limit:
             raise ProtocolError("malformed message")
         id = Id(message_id(topic_hash, author, stamp, payload))
         messages.append(Message(payload, author, id, stamp, catch_up))
-        size += len(payload)
+        size += length
     if size > MAX_MESSAGE_BYTES:
         raise ProtocolError("the batch is too large")
     return messages

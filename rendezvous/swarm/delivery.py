@@ -102,7 +102,9 @@ class Delivery:
 
     def is_eager(self, peer: bytes) -> bool:
         supply = self._supplies.get(peer)
-        return bool(supply.cursors) if supply else peer in self.tree.state.eager
+        if supply is None:
+            return peer in self.tree.state.eager
+        return any(run.next for run in supply.cursors)
 
     def frame_handlers(self) -> FrameHandlers:
         return {

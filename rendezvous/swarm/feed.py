@@ -1,5 +1,6 @@
 """A bounded log that any number of readers follow, each at its own pace."""
 
+import itertools
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ class Feed(Generic[_Item]):
         self.max_items = max_items
         self.max_bytes = max_bytes
         self.lagged = lagged
-        self.entries: deque[tuple[int, _Item]] = deque()
+        self.entries: deque[tuple[int, _Item]] = deque(maxlen=max_items)
         """Each item, behind the total size of all before it."""
         self.end = 0
         self.total_bytes = 0
@@ -39,12 +40,10 @@ class Feed(Generic[_Item]):
 
     def extend(self, items: Sequence[_Item], size: int = 0) -> None:
         entries, offset = self.entries, self.total_bytes
-        entries.extend([(offset, item) for item in items])
+        entries.extend(zip(itertools.repeat(offset), items))
         self.end += len(items)
         self.total_bytes += size
-        while entries and (
-            len(entries) > self.max_items or self.total_bytes - entries[0][0] > self.max_bytes
-        ):
+        while entries and self.total_bytes - entries[0][0] > self.max_bytes:
             entries.popleft()
         self.grown.ring()
 

@@ -41,7 +41,7 @@ class Mark(NamedTuple):
 
 class Window:
     def __init__(self, round_trip: float) -> None:
-        self.size = _LEAST_PIECE_BYTES
+        self.size = self.piece_bytes = _LEAST_PIECE_BYTES
         self.sent_bytes = 0
         self.read_bytes = 0
         self.round_trip = round_trip
@@ -63,11 +63,6 @@ class Window:
     def has_room(self) -> bool:
         unread = self.sent_bytes - self.read_bytes
         return unread + self.piece_bytes // 2 < self.size and not self._is_draining
-
-    @property
-    def piece_bytes(self) -> int:
-        """Larger pieces would leave in bursts that overflow a router's queue."""
-        return max(self.size // 4, _LEAST_PIECE_BYTES)
 
     def is_queueing(self, now: float) -> bool:
         """Whether its last piece met a queue. That is doubted after a while, and tried again."""
@@ -113,11 +108,17 @@ class Window:
         goal = self._empty_round_trip + max(_QUEUE_SECONDS, self._least_round_trip)
         fitting = int(rate * goal)
         size = max(fitting, self.size if self.round_trip <= goal else self.size // 2)
-        self.size = min(max(size, _LEAST_BYTES), _MOST_BYTES)
+        self._resize(min(max(size, _LEAST_BYTES), _MOST_BYTES))
         if size < _LEAST_BYTES and now > self._timed_empty_at + _DRAIN_SECONDS:
             self._is_draining = True
 
     def age(self, now: float) -> None:
         """The link may have become slower while it was idle."""
         if now > self._timed_at + _FRESH_SECONDS and self.size > _IDLE_BYTES:
-            self.size //= 2
+            self._resize(self.size // 2)
+
+    def _resize(self, size: int) -> None:
+        # Halves would leave in bursts that overflow a router's queue. The fastest links have them
+        # all the same, because the largest batch then goes whole and is not copied.
+        parts = 2 if size == _MOST_BYTES else 4
+        self.size, self.piece_bytes = size, max(size // parts, _LEAST_PIECE_BYTES)
