@@ -59,6 +59,11 @@ class Buffer:
         """The rest, by who told of them. Telling costs nothing, so they push out no others."""
         self._forgotten_ms = 0
 
+    @property
+    def counts_from(self) -> float:
+        """What a run that is new to us has said since then is owed to us."""
+        return self._opened_at + self.forgotten_seconds
+
     def own_run(self, id: bytes) -> Run:
         return self.runs.get(id) or self._open(Run(id, True, 0, is_placed=True))
 

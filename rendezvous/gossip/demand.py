@@ -165,8 +165,8 @@ class Demand:
             self._partial.pop(run, None)
         self.review(run, now)
 
-    def refuse(self, run: Run, now: float) -> None:
-        """A batch was not what its pieces said, so ask for it again from its start."""
+    def ask_again(self, run: Run, now: float) -> None:
+        """What the source is sending does not go on from where we are."""
         self._end_request(run, self._pulls[run])
         self.review(run, now)
 

@@ -14,7 +14,10 @@ from .run_messages import MAX_MARKS
 
 _BAND = 1.2
 """Marks whose ages differ by less than this factor are thinned to the last. A month has 106."""
+_DOUBT_SECONDS = (0, 0.25, 1, 4, 16)
+"""A newcomer may know that it opened a little earlier than we think, so these are exact."""
 _END = operator.attrgetter("end")
+_SAID_AT = operator.attrgetter("said_at")
 
 
 @dataclass(slots=True, eq=False)
@@ -127,8 +130,8 @@ class Run:
 
     def marks_until(self, moment: float) -> list[tuple[int, float]]:
         """Those before `moment`. The last is exact if we hold the batches, and else may be low."""
-        marks = [mark for mark in self.marks if mark[1] < moment]
-        at = bisect.bisect_left(self.batches, moment, key=lambda held: held.said_at)
-        if at and (not marks or self.batches[at - 1].end > marks[-1][0]):
-            marks.append((self.batches[at - 1].end, self.batches[at - 1].said_at))
-        return marks
+        marks = {number: at for number, at in self.marks if at < moment}
+        for seconds in _DOUBT_SECONDS:
+            if at := bisect.bisect_left(self.batches, moment - seconds, key=_SAID_AT):
+                marks.setdefault(self.batches[at - 1].end, self.batches[at - 1].said_at)
+        return sorted(marks.items())[-MAX_MARKS:]

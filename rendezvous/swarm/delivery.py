@@ -261,6 +261,8 @@ class Delivery:
             for supply in self._supplies.values():
                 supply.moved(run, 0, now)
             self._demand.moved(run, now, has_skipped=has_skipped)
+            if run.next < jump.number:
+                self._demand.ask_again(run, now)
             self._sweep_soon(now)
         self._act(now)
 
@@ -272,7 +274,7 @@ class Delivery:
             self._inbox.rejected += 1
             if has_one_sender:
                 raise
-            self._demand.refuse(run, now)
+            self._demand.ask_again(run, now)
             return
         if has_skipped := held.first > run.next:
             self._ledger.skip_to_batch(run, held, batch, now)

@@ -85,15 +85,20 @@ class Ledger:
             if span.run != run.id or span.end < jump.number:
                 raise ProtocolError("its proof does not reach that far")
             self._buffer.prove(run, jump.proof, now)
+        marks = [(number, now - age_ms / 1000) for number, age_ms in jump.marks]
         if run.is_placed:
             self._skip(run, jump.number, math.inf, now)
         else:
+            # The neighbour takes us to have opened later than we did if our ticket was held up.
+            before = [number for number, at in marks if at < self._buffer.counts_from]
+            start = jump.number if len(before) == len(marks) else max(before, default=0)
             run.is_placed = True
-            run.start = run.next = run.unbroken_from = jump.number
-        for number, age_ms in jump.marks:
-            run.reach(number, now - age_ms / 1000)
-        if jump.number:
-            run.reach(jump.number, run.said_at if run.marks else now)
+            run.start = run.next = run.unbroken_from = start
+        for number, said_at in marks:
+            if number <= run.next:
+                run.reach(number, said_at)
+        if run.proof and not run.marks:
+            run.reach(run.next, now)
 
     def _skip(self, run: Run, number: int, before_stamp: float, now: float) -> None:
         count = number - run.next - self._released.count_plain(run, before_stamp)

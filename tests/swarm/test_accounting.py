@@ -426,6 +426,19 @@ async def test_what_went_into_a_dead_link_goes_to_a_member_that_opens_later(lab)
     assert await author.topic.flush()
 
 
+async def test_a_ticket_that_was_held_up_hides_nothing_from_just_after_the_opening(lab):
+    author = await add(lab, await add(lab))
+    await say(author, [1000], 5)
+    reader = await add(lab)
+    await say(author, range(3))
+    gate = reader.swarm.links.carrier.gate
+    gate._opened_at += 4
+    gate._opened_by_wall += 4
+    await trio.sleep(5)
+    await reader.topic.join_peers([author.contact])
+    assert await settled(reader, 3) == 0
+
+
 def test_slow_members_is_wait_or_skip():
     with pytest.raises(ConfigError, match='"wait" or "skip"'):
         QueueConfig(slow_members="drop")
