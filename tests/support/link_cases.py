@@ -208,7 +208,7 @@ class Swarm(ExitStack):
 
 
 def _patience_seconds(payload_bytes, rate):
-    return 1.3 * 8 * payload_bytes / rate + 20
+    return 1.7 * 8 * payload_bytes / rate + 30
 
 
 def transfer(swarm, rate, count, size, gap=0.0, *, is_up=False):
