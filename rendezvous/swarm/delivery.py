@@ -324,7 +324,7 @@ class Delivery:
 
     async def _wait_for_room(self, run: Run) -> None:
         self._ask_for_notes(run, trio.current_time())
-        while self.buffer.must_wait(run):
+        while self._neighbors.ids and self.buffer.must_wait(run):
             await self._room.wait()
 
     def _neighbors_changed(self, now: float) -> None:
@@ -367,7 +367,7 @@ class Delivery:
             self._send(peer, message)
         demand.sends.clear()
         deadline = min(demand.deadline, self._sweep_at, self._ledger.deadline)
-        # Slow links go last, so that no other neighbour's copy yields to theirs.
+        # Slow links go last, so that a faster one has the first turn at a batch.
         busy = [supply for supply in self._supplies.values() if supply.has_work(now)]
         for supply in sorted(busy, key=_slowness) if len(busy) > 1 else busy:
             link, source = self._outlets[supply.peer]
