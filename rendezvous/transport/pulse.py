@@ -7,8 +7,8 @@ BEATS_TO_DEATH = 6
 """There are this many beats within `dead_after`. A live peer sends at least every second beat."""
 
 _PATIENT_BEATS = 20
-_PATIENCE_FACTOR = 3
-"""A line that crawls drops heartbeats, and TCP doubles its wait with each. This allows two more."""
+_PATIENCE_FACTOR = 6
+"""A line that crawls drops a packet in four, and TCP doubles its wait with each. This allows six."""
 
 
 class Pulse:
@@ -26,6 +26,8 @@ class Pulse:
         return self._beats < self._peer_crawls_until
 
     def beat(self, *, has_heard: bool, is_unread: bool) -> None:
+        if not has_heard and self._beats < self._patient_until:  # The next plea is held up too.
+            self._patient_until += 1
         self._beats += 1
         self._silent_beats = 0 if has_heard else self._silent_beats + 1
         self._unread_beats = self._unread_beats + 1 if is_unread else 0

@@ -60,7 +60,7 @@ class TlsWire(StreamWire):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
             # Keeps the backlog with us, where we can see whether the peer is reading.
             if option := getattr(socket, "TCP_NOTSENT_LOWAT", None):
-                sock.setsockopt(socket.IPPROTO_TCP, option, 2 * _RECORD_BYTES)
+                sock.setsockopt(socket.IPPROTO_TCP, option, CHUNK_BYTES)
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls = context.wrap_bio(self._incoming, self._outgoing, own_binding is not None)
 

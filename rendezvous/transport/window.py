@@ -71,7 +71,7 @@ class Window:
     def is_crawling(self, now: float) -> bool:
         """Whether it is filling a line so slow that a router's queue holds only a few packets."""
         is_recent = now < min(self._queueing_until, self._timed_at + _DRAIN_SECONDS)
-        return is_recent and self.size <= _LEAST_BYTES
+        return is_recent and self.size <= _LEAST_BYTES + _LEAST_PIECE_BYTES
 
     def needs_mark(self, *, is_awaiting: bool) -> bool:
         if self.sent_bytes - self._marked_bytes >= self.piece_bytes:

@@ -168,7 +168,7 @@ def test_every_shipped_scenario_loads_and_expects_something():
 
 
 @pytest.mark.scenarios
-@pytest.mark.timeout(1500)
+@pytest.mark.timeout(2400)
 @pytest.mark.parametrize(
     ("name", "seed"),
     [

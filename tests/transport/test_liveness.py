@@ -47,10 +47,10 @@ async def test_a_link_beside_a_full_slow_line_is_given_time_for_lost_heartbeats(
     slow = await lab.add(dht_routers=[], host=host, advertise=["10.9.9.9:1"])
     await slow.topic.join_peers([source.contact, bystander.contact])
     await until(lambda: len(slow.topic.neighbors) == 2)
-    await source.topic.broadcast(bytes(400_000 if is_line_full else 1))
+    await source.topic.broadcast(bytes(600_000 if is_line_full else 1))
     await trio.sleep(8)
     lab.world.partition([slow.host], [bystander.host])
-    await trio.sleep(15)
+    await trio.sleep(35)
     assert (bystander.id in slow.topic.neighbors) == is_line_full
     assert (slow.id in bystander.topic.neighbors) == is_line_full
-    await until(lambda: bystander.id not in slow.topic.neighbors, 12)
+    await until(lambda: bystander.id not in slow.topic.neighbors, 15)
