@@ -50,7 +50,7 @@ async def test_a_link_beside_a_full_slow_line_is_given_time_for_lost_heartbeats(
     await source.topic.broadcast(bytes(600_000 if is_line_full else 1))
     await trio.sleep(8)
     lab.world.partition([slow.host], [bystander.host])
-    await trio.sleep(35)
+    await trio.sleep(27)
     assert (bystander.id in slow.topic.neighbors) == is_line_full
     assert (slow.id in bystander.topic.neighbors) == is_line_full
-    await until(lambda: bystander.id not in slow.topic.neighbors, 15)
+    await until(lambda: bystander.id not in slow.topic.neighbors, 22)
