@@ -19,7 +19,7 @@ from ..errors import LinkError, ProtocolError
 from .bulk import FRAGMENT, BulkQueue, Reassembly
 from .framing import FrameWriter
 from .handshake import Session
-from .pulse import Pulse
+from .pulse import Plea, Pulse
 from .settings import LinkConfig
 from .window import Mark, Window
 from .wire import MAX_FRAME_BYTES, Wire
@@ -79,6 +79,7 @@ class Link:
         self._bulk = BulkQueue()
         self._reassembly = Reassembly()
         self._sources: dict[Source, None] = {}
+        self._is_tried = False
         self._fragments = 0
         self._pings: deque[tuple[Mark, Callable[[], None] | None]] = deque()
         self._pongs = 0
@@ -183,7 +184,8 @@ class Link:
         )
         self.idle_beats += 1
         if is_line_full and pulse.plead():
-            self._write(_PATIENCE + bytes([self.window.is_crawling(now)]))
+            plea = Plea.THIS_LINK_CRAWLS if self.window.is_crawling(now) else Plea.OTHER_LINK_CRAWLS
+            self._write(_PATIENCE + bytes([plea]))
         if (cause := pulse.cause_of_death()) is not None:
             self.close(cause)
         elif heard > _CHATTER_BYTES and self._is_paced and not self._ponged_since_beat:
@@ -242,6 +244,9 @@ class Link:
             if (frame := source(window.piece_bytes)) is not None:
                 sources[source] = None
                 declined = 0 if frame else declined + 1
+                if len(frame) >= window.piece_bytes and not self._is_tried:
+                    self._is_tried = True
+                    self._write(_PATIENCE + bytes([Plea.TRIAL]))
                 if frame:
                     self.send(frame)
 
@@ -279,7 +284,7 @@ class Link:
         self._pulse.note_reading()
 
     def _on_patience(self, frame: bytes) -> None:
-        self._pulse.hear_plea(is_crawling=frame[1:2] == b"\1")
+        self._pulse.hear_plea(int.from_bytes(frame[1:2]))
 
     def _on_fragment(self, frame: bytes) -> None:
         self._fragments += 1

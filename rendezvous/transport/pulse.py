@@ -3,12 +3,24 @@
 Time is counted in beats and never measured, so that a pause of our own does not condemn the peer.
 """
 
+import enum
+
 BEATS_TO_DEATH = 6
 """There are this many beats within `dead_after`. A live peer sends at least every second beat."""
 
 _PATIENT_BEATS = 20
+_TRIAL_BEATS = 2
 _PATIENCE_FACTOR = 6
 """A line that crawls drops a packet in four, and TCP doubles its wait with each. This allows six."""
+
+
+class Plea(enum.IntEnum):
+    """Why a peer asks for patience."""
+
+    OTHER_LINK_CRAWLS = 0
+    THIS_LINK_CRAWLS = 1
+    TRIAL = 2
+    """Its first bulk follows. On a very slow line that may be lost, and hold up any later plea."""
 
 
 class Pulse:
@@ -43,9 +55,10 @@ class Pulse:
         self._patient_until = self._beats + _PATIENT_BEATS
         return True
 
-    def hear_plea(self, *, is_crawling: bool) -> None:
-        self._patient_until = self._beats + _PATIENT_BEATS
-        if is_crawling:
+    def hear_plea(self, plea: int) -> None:
+        beats = _TRIAL_BEATS if plea == Plea.TRIAL else _PATIENT_BEATS
+        self._patient_until = max(self._patient_until, self._beats + beats)
+        if plea == Plea.THIS_LINK_CRAWLS:
             self._peer_crawls_until = self._beats + _PATIENT_BEATS // 2
 
     def cause_of_death(self) -> str | None:

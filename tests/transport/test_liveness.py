@@ -54,3 +54,15 @@ async def test_a_link_beside_a_full_slow_line_is_given_time_for_lost_heartbeats(
     assert (bystander.id in slow.topic.neighbors) == is_line_full
     assert (slow.id in bystander.topic.neighbors) == is_line_full
     await until(lambda: bystander.id not in slow.topic.neighbors, 22)
+
+
+@pytest.mark.parametrize(("delay", "is_kept"), [(0, True), (10, False)])
+async def test_a_link_that_stalls_on_its_first_bulk_is_given_time(lab, delay, is_kept):
+    a, b = await pair(lab)
+    await trio.sleep(5)
+    await a.topic.broadcast(bytes(4000))
+    await until(lambda: b.payloads)
+    await trio.sleep(delay)
+    lab.world.partition([a.host], [b.host])
+    await trio.sleep(15)
+    assert bool(b.topic.neighbors) == is_kept
