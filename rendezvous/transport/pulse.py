@@ -11,7 +11,7 @@ BEATS_TO_DEATH = 6
 _PATIENT_BEATS = 20
 _TRIAL_BEATS = 2
 _PATIENCE_FACTOR = 6
-"""A line that crawls drops a packet in four, and TCP doubles its wait with each. This allows six."""
+"""A crawling line drops a packet in four, and TCP doubles its wait with each. This allows six."""
 
 
 class Plea(enum.IntEnum):
