@@ -1,7 +1,6 @@
 """All that a node takes from the machine. The simulator replaces this, and nothing else."""
 
 import errno
-import os
 import socket
 import time
 from dataclasses import dataclass, field
@@ -11,13 +10,17 @@ from typing import Protocol
 import trio
 
 from ._base.clock import WallClock
+from ._base.text import socket_error_text
 from .dht import Datagrams, UdpSocket
 from .errors import StartupError
 from .identity import Certificate
 from .peers import Address, is_ip
 from .transport import TlsTransport, Transport
 
-_PORT_ATTEMPTS = 16
+_DYNAMIC_PORTS = range(49152, 65536)
+"""RFC 6335 assigns these to no service."""
+_SPARE_PORTS = 15
+"""With half of all ports unusable, one start in 65,000 would fail."""
 
 
 class Network(Protocol):
@@ -36,24 +39,29 @@ class Network(Protocol):
 class HostNetwork:
     def bind(self, listen: Address, certificate: Certificate) -> tuple[Transport, Datagrams]:
         host = listen.host or ("::" if socket.has_dualstack_ipv6() else "0.0.0.0")
-        attempts = 1 if listen.port else _PORT_ATTEMPTS
+        # A port that is free for TCP may be taken or barred for UDP. Windows bars whole blocks and
+        # hands out ports in sequence, so after the system's choice we make our own, far apart.
+        spare = [] if listen.port else SystemRandom().sample(_DYNAMIC_PORTS, _SPARE_PORTS)
+        port = listen.port
         while True:
             try:
-                transport = TlsTransport(Address(host, listen.port), certificate)
+                return self._bind_both(Address(host, port), certificate)
             except OSError as error:
-                raise cannot_listen(listen, error) from error
-            try:
-                return transport, self.bind_datagrams(Address(host, transport.address.port))
-            except StartupError:  # The port that was free for TCP may be taken for UDP.
-                transport.close()
-                if not (attempts := attempts - 1):
-                    raise
+                if not spare or error.errno not in (errno.EADDRINUSE, errno.EACCES):
+                    raise cannot_listen(listen, error) from error
+            port = spare.pop()
+
+    def _bind_both(self, at: Address, certificate: Certificate) -> tuple[Transport, Datagrams]:
+        transport = TlsTransport(at, certificate)
+        try:
+            return transport, _open_udp(Address(at.host, transport.address.port))
+        except OSError:
+            transport.close()
+            raise
 
     def bind_datagrams(self, listen: Address) -> Datagrams:
-        # The public DHT is IPv4, so a node on every interface uses that.
-        host = "0.0.0.0" if listen.host in ("", "::") else listen.host
         try:
-            return UdpSocket(Address(host, listen.port))
+            return _open_udp(listen)
         except OSError as error:
             raise cannot_listen(listen, error) from error
 
@@ -75,15 +83,22 @@ class HostNetwork:
             return None
 
 
+def _open_udp(listen: Address) -> Datagrams:
+    # The public DHT is IPv4, so a node on every interface uses that.
+    host = "0.0.0.0" if listen.host in ("", "::") else listen.host
+    return UdpSocket(Address(host, listen.port))
+
+
 def cannot_listen(listen: Address, error: OSError) -> StartupError:
     cures = {
         errno.EADDRINUSE: "stop what is using it, or choose another port (0 picks a free one)",
         errno.EADDRNOTAVAIL: "listen on an address that this machine has",
-        errno.EACCES: "choose a port above 1023",
+        errno.EACCES: "choose a port above 1023"
+        if 0 < listen.port < 1024
+        else "choose another port, since the system reserves or forbids this one",
     }
-    cause = os.strerror(error.errno).lower() if error.errno else str(error)
     cure = cures.get(error.errno or 0, "check the address")
-    return StartupError(f"cannot listen on {listen}: {cause}; {cure}")
+    return StartupError(f"cannot listen on {listen}: {socket_error_text(error)}; {cure}")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
-"""Text from files and from peers."""
+"""Text from files, from peers and from the system."""
 
 import codecs
+import errno
+import os
 import unicodedata
 from pathlib import Path
 
@@ -14,6 +16,33 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DIRECTION_CONTROLS = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+_SOCKET_ERRORS = {
+    errno.EADDRINUSE: "address already in use",
+    errno.EADDRNOTAVAIL: "cannot assign requested address",
+    errno.EAFNOSUPPORT: "address family not supported by protocol",
+    errno.ECONNABORTED: "software caused connection abort",
+    errno.ECONNREFUSED: "connection refused",
+    errno.ECONNRESET: "connection reset by peer",
+    errno.EHOSTDOWN: "host is down",
+    errno.EHOSTUNREACH: "no route to host",
+    errno.ENETDOWN: "network is down",
+    errno.ENETRESET: "network dropped connection on reset",
+    errno.ENETUNREACH: "network is unreachable",
+    errno.ENOBUFS: "no buffer space available",
+    errno.ENOTCONN: "transport endpoint is not connected",
+    errno.ETIMEDOUT: "connection timed out",
+}
+"""Windows' C library has no words for socket errors, so every system gets those of Linux."""
+
+
+def socket_error_text(error: OSError) -> str:
+    """The cause alone. `error.strerror` will not do: trio and `socket` add the address to it."""
+    if not error.errno:
+        return str(error)
+    text = _SOCKET_ERRORS.get(error.errno) or os.strerror(error.errno).lower()
+    if text.startswith("unknown error"):
+        return f"socket error {errno.errorcode.get(error.errno, error.errno)}"
+    return text
 
 
 def marked_encoding(start: bytes) -> str | None:

@@ -5,13 +5,13 @@ locks and checkpoints cost several turns of the event loop for every record.
 """
 
 import hashlib
-import os
 import socket
 import ssl
 from contextlib import suppress
 
 import trio
 
+from .._base.text import socket_error_text
 from ..errors import LinkError
 from ..identity import spki_fingerprint
 from ..peers import Address
@@ -38,7 +38,7 @@ def link_error(error: BaseException) -> LinkError:
     if isinstance(error, socket.gaierror):
         return LinkError("the host name does not resolve")
     if isinstance(error, OSError) and error.errno:
-        return LinkError(os.strerror(error.errno).lower())
+        return LinkError(socket_error_text(error))
     return LinkError("the connection closed")
 
 
