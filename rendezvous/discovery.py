@@ -11,7 +11,7 @@ from . import actors
 from ._base.ed25519 import KEY_BYTES, KeyPair
 from ._base.tasks import open_background
 from .config import Config
-from .dht import PUBLIC_ROUTERS, Datagrams, Dht
+from .dht import PUBLIC_ROUTERS, Datagrams, Dht, families
 from .environment import Environment
 from .events import Status
 from .peers import Address, Peer, is_ip
@@ -26,7 +26,7 @@ def make_dht(datagrams: Datagrams, config: Config, environment: Environment) -> 
     routers = PUBLIC_ROUTERS if config.dht_routers is None else config.dht_routers
     addresses = [Address.parse(router) for router in routers]
     for address in addresses:
-        if is_ip(address.host) and address.family != datagrams.address.family:
+        if is_ip(address.host) and address.family not in families(datagrams.address):
             _log.warning(
                 "the router %s cannot be reached from %s; listen on an address of its family",
                 address,
@@ -38,6 +38,7 @@ def make_dht(datagrams: Datagrams, config: Config, environment: Environment) -> 
         config.dht,
         resolve=environment.network.resolve,
         random=environment.random,
+        is_public=any(router in PUBLIC_ROUTERS for router in routers),
         contacts_file=Path(config.data_dir, "dht-contacts.json") if config.data_dir else None,
     )
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from random import Random, SystemRandom
 from typing import Protocol
 
+import ifaddr
 import trio
 
 from ._base.clock import WallClock
@@ -35,10 +36,13 @@ class Network(Protocol):
     def source_host(self, destination: Address) -> str | None:
         """Our own IP address on the way to `destination`, if there is a way."""
 
+    def adapter_hosts(self) -> list[str]:
+        """The IPv4 and IPv6 addresses of all our network adapters."""
+
 
 class HostNetwork:
     def bind(self, listen: Address, certificate: Certificate) -> tuple[Transport, Datagrams]:
-        host = listen.host or ("::" if socket.has_dualstack_ipv6() else "0.0.0.0")
+        host = listen.host or _every_interface()
         # A port that is free for TCP may be taken or barred for UDP. Windows bars whole blocks and
         # hands out ports in sequence, so after the system's choice we make our own, far apart.
         spare = [] if listen.port else SystemRandom().sample(_DYNAMIC_PORTS, _SPARE_PORTS)
@@ -54,14 +58,14 @@ class HostNetwork:
     def _bind_both(self, at: Address, certificate: Certificate) -> tuple[Transport, Datagrams]:
         transport = TlsTransport(at, certificate)
         try:
-            return transport, _open_udp(Address(at.host, transport.address.port))
+            return transport, UdpSocket(Address(at.host, transport.address.port))
         except OSError:
             transport.close()
             raise
 
     def bind_datagrams(self, listen: Address) -> Datagrams:
         try:
-            return _open_udp(listen)
+            return UdpSocket(Address(listen.host or _every_interface(), listen.port))
         except OSError as error:
             raise cannot_listen(listen, error) from error
 
@@ -82,11 +86,16 @@ class HostNetwork:
         except OSError:
             return None
 
+    def adapter_hosts(self) -> list[str]:
+        try:
+            ips = [ip.ip for adapter in ifaddr.get_adapters() for ip in adapter.ips]
+        except OSError:  # A sandbox may forbid the question.
+            return []
+        return [ip if isinstance(ip, str) else ip[0] for ip in ips]
 
-def _open_udp(listen: Address) -> Datagrams:
-    # The public DHT is IPv4, so a node on every interface uses that.
-    host = "0.0.0.0" if listen.host in ("", "::") else listen.host
-    return UdpSocket(Address(host, listen.port))
+
+def _every_interface() -> str:
+    return "::" if socket.has_dualstack_ipv6() else "0.0.0.0"
 
 
 def cannot_listen(listen: Address, error: OSError) -> StartupError:

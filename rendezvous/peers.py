@@ -97,11 +97,25 @@ def is_ip(host: str) -> bool:
 @functools.lru_cache(maxsize=8192)
 def reach(host: str) -> Reach:
     ip = ipaddress.ip_address(host)
+    if ip.version == 6 and ip.ipv4_mapped:  # It would reach IPv4 through a dual-stack socket.
+        return Reach.NOWHERE
     if ip.is_loopback:
         return Reach.MACHINE
     if ip.is_unspecified or ip.is_multicast or ip.is_reserved:
         return Reach.NOWHERE
     return Reach.WORLD if ip.is_global else Reach.SITE
+
+
+@functools.lru_cache(maxsize=8192)
+def subnet(host: str) -> str:
+    """The /24 or /64 of an IP address: what one owner is likely to hold all of."""
+    if ":" not in host:
+        return host.rpartition(".")[0]
+    return socket.inet_pton(socket.AF_INET6, host)[:8].hex()
+
+
+def is_link_local(host: str) -> bool:
+    return ipaddress.ip_address(host).is_link_local
 
 
 class IrohRoute(NamedTuple):

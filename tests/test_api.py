@@ -7,7 +7,6 @@ import pytest
 
 import rendezvous
 from rendezvous import Config, ConfigError
-from rendezvous.testing import open_local_dht
 from tests.support.lab import LOOPBACK, SECRET, start_member, until
 
 
@@ -85,11 +84,6 @@ async def test_one_topic_cannot_be_open_twice_on_a_node():
         with pytest.raises(ConfigError, match="already open"):
             async with node.open_topic("a", secret=SECRET):
                 pass
-
-
-async def test_a_private_node_on_every_interface_gives_out_the_address_that_its_router_sees():
-    async with open_local_dht(1) as dht, rendezvous.open_node(dht.config(listen=":0")) as node:
-        assert [address.host for address in node.addrs] == ["127.0.0.1"]
 
 
 async def test_a_host_name_that_cannot_be_encoded_is_one_failed_join(nursery):

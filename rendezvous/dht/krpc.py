@@ -22,6 +22,9 @@ TRANSACTION_BYTES = 4
 _MAX_TRANSACTION_BYTES = 32
 _MAX_DEPTH = 32
 
+WANTS = {b"n4": socket.AF_INET, b"n6": socket.AF_INET6}
+"""BEP 32's names for the families whose nodes a query asks for."""
+
 PROTOCOL_ERROR = 203
 METHOD_UNKNOWN = 204
 VALUE_TOO_BIG = 205

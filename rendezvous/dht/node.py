@@ -1,13 +1,10 @@
-"""A DHT node: joins the network, keeps its table alive, and gets and puts."""
+"""A DHT node in one address family: joins that network, keeps its table alive, and serves."""
 
-import functools
 import math
 import socket
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
 from random import Random
 from typing import NoReturn
 
@@ -15,16 +12,16 @@ import trio
 
 from .._base.tasks import Bell
 from ..errors import ProtocolError
-from ..peers import Address, Reach, reach
+from ..peers import Address, reach
 from . import krpc, node_id
 from .datagrams import Datagrams
-from .items import MutableItem, mutable_target
+from .items import MutableItem
 from .krpc import Contact, Fields
 from .lookup import Holder, Lookup, referrals
 from .rpc import Rpc
-from .saved import MAX_SAVED, load_contacts, save_contacts
-from .search import ItemSearch
+from .saved import SavedContacts
 from .server import Server
+from .serving import Quota, Reachability
 from .settings import DhtConfig
 from .storage import Expiring
 from .table import K, Table
@@ -36,131 +33,93 @@ _UPKEEP_SECONDS = 60.0
 _REFRESH_SECONDS = 900.0
 _FIRST_RETRY_SECONDS = 0.5
 _MAX_RETRY_SECONDS = 15.0
+_SPARE_RETRY_SECONDS = 300.0
+"""Many hosts lack one family for good, so it is seldom tried while the other one works."""
 _RESOLVE_TIMEOUT_SECONDS = 30.0
 _ROUTE_SECONDS = 60.0
 _GLANCE = 3
 _MAX_CHECKS = 64
 _CHECK_SECONDS = 5.0
-_MAX_TURNS = 32
 
 
-@dataclass(frozen=True, slots=True)
-class DhtStatistics:
-    nodes: int
-    stored_items: int
-    queries_sent: int
-    queries_answered: int
-    timeouts: int
-    invalid: int
-    external_host: str | None
+@dataclass(frozen=True, kw_only=True)
+class Common:
+    """What the nodes of the two families share."""
+
+    datagrams: Datagrams
+    routers: Sequence[Address]
+    config: DhtConfig
+    resolve: Resolver
+    random: Random
+    is_public: bool
+    server: Server
+    quota: Quota | None
+    saved: SavedContacts
+    nodes: dict[socket.AddressFamily, "FamilyNode"] = field(default_factory=dict)
+    heard: Bell = field(default_factory=Bell)
+
+    def connected(self) -> list["FamilyNode"]:
+        return [node for node in self.nodes.values() if node.table]
 
 
-class Dht:
-    def __init__(
-        self,
-        datagrams: Datagrams,
-        routers: Sequence[Address],
-        config: DhtConfig,
-        *,
-        resolve: Resolver,
-        random: Random,
-        contacts_file: Path | None = None,
-    ) -> None:
-        self.address = datagrams.address
-        self.external_host: str | None = None
-        """Our IP address as most of the nodes that lately answered us see it."""
-        self._datagrams = datagrams
-        self._routers = routers
-        self._config = config
-        self._resolve = resolve
-        self._random = random
-        self._contacts_file = contacts_file
-        self.rpc = Rpc(datagrams, config, random, answered=self._answered, missed=self._missed)
-        self._table = Table(self.rpc.own_id)
-        self._server = Server(config, random.randbytes(32), self._closest)
-        self._served = 0
-        self._fallback = load_contacts(contacts_file, routers) if contacts_file else []
+class FamilyNode:
+    def __init__(self, family: socket.AddressFamily, common: Common) -> None:
+        self.external: Address | None = None
+        """Our address as most of the nodes that lately answered us see it."""
+        self.served = 0
+        self.rpc = Rpc(
+            family,
+            self._send,
+            common.config,
+            common.random,
+            is_public=common.is_public,
+            answered=self._answered,
+            missed=self._missed,
+        )
+        self.table = Table(self.rpc.own_id, is_public=common.is_public)
+        self._common = common
+        self._config = common.config
+        self._random = common.random
+        self._reachability = None
+        if common.is_public:
+            self._reachability = Reachability(common.random.randbytes(krpc.TRANSACTION_BYTES))
+        self._serve_at = math.inf
         self._resolving: set[Address] = set()
         self._hints = Expiring[Contact, bool](4 * K, _ROUTE_SECONDS)
         """Nodes that the routers named, for lookups that start while the table is thin."""
         self._routes = Expiring[bytes, list[Holder]](1024, _ROUTE_SECONDS)
         self._checked = Expiring[Address, bool](_MAX_CHECKS, _CHECK_SECONDS)
         self._witnesses = Expiring[str, str](2 * K, math.inf)
-        self._heard = Bell()
-        self._lost = Bell()
+        self._upkeep_due = Bell()
         self._needs_routers = True
-        self._turns = trio.CapacityLimiter(_MAX_TURNS)
 
-    @property
-    def id(self) -> bytes:
-        return self.rpc.own_id
+    def start(self, nursery: trio.Nursery) -> None:
+        if self._config.serve:
+            self._serve_at = trio.current_time() + self._config.serve_after
+        self._choose_role(trio.current_time())
+        nursery.start_soon(self._keep_up, nursery)
 
-    def statistics(self) -> DhtStatistics:
-        return DhtStatistics(
-            nodes=len(self._table),
-            stored_items=self._server.item_count,
-            queries_sent=self.rpc.sent,
-            queries_answered=self._served,
-            timeouts=self.rpc.timeouts,
-            invalid=self.rpc.invalid,
-            external_host=self.external_host,
-        )
-
-    def contacts(self) -> list[Contact]:
-        return self._table.contacts()
-
-    async def run(self) -> NoReturn:
-        serve_at = trio.current_time() + self._config.serve_after
-        self.rpc.read_only = not self._config.serve or self._config.serve_after > 0
-        try:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._keep_up, nursery, serve_at)
-                await self._datagrams.run(self._receive)
-        finally:
-            self._save()
-
-    async def wait_contact(self) -> None:
-        """Wait until some node has answered."""
-        while not len(self._table):
-            await self._heard.wait()
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        """Room for one search, among all of the node's topics.
-
-        Hundreds at once would share out each node's query budget until none ended in time.
-        """
-        try:
-            self._turns.acquire_nowait()
-        except trio.WouldBlock:
-            await self._turns.acquire()
-        try:
-            yield
-        finally:
-            self._turns.release()
-
-    def get(self, key: bytes, salt: bytes, *, glance: bool = False) -> ItemSearch:
-        """Search for the items under a key.
-
-        A glance asks just a few of the nodes that a recent search of this key ended at. That
-        keeps polling cheap, and spreads it so that searchers behind one address are not banned.
-        """
-        target = mutable_target(key, salt)
+    def start_get(
+        self, target: bytes, deadline: float, on_answer: Callable[[Fields], bool], *, glance: bool
+    ) -> Lookup:
         route = self._routes.get(target, trio.current_time()) or []
-        few = self._random.sample(route, _GLANCE) if glance and len(route) > _GLANCE else None
+        if not glance or len(route) <= _GLANCE:
+            return self._start(b"get", target, deadline, on_answer)
+        lookup = Lookup(
+            self.rpc, b"get", target, deadline=deadline, on_answer=on_answer, follow=False
+        )
+        lookup.add(holder.contact for holder in self._random.sample(route, _GLANCE))
+        return lookup
 
-        def finished(lookup: Lookup) -> None:
-            if few is None or not lookup.answers:
-                self._keep_route(target, lookup)
+    def keep_route(self, target: bytes, lookup: Lookup) -> None:
+        """Remember where a finished get ended. A glance can only show that its route is dead."""
+        if lookup.follows or not lookup.answers:
+            self._routes.put(target, lookup.holders(), trio.current_time())
+        if not lookup.answers:
+            self._needs_routers = True
+            self._upkeep_due.ring()
 
-        start = functools.partial(self._start, b"get", target, only=few)
-        return ItemSearch(self.rpc, key, salt, start, finished)
-
-    async def put(self, item: MutableItem, *, cas: int | None = None) -> int:
-        """Store an item on the closest nodes, and count those that acknowledged it.
-
-        An acknowledgement is no proof: a node that holds another value at the same seq may keep it.
-        """
+    async def put(self, item: MutableItem, cas: int | None, deadline: float) -> int:
         arguments = {**item.fields(), b"target": item.target}  # The `mainline` crate needs target.
         if item.salt:
             arguments[b"salt"] = item.salt
@@ -173,7 +132,7 @@ class Dht:
             replies.append(fields is not None)
             replied.ring()
 
-        with trio.move_on_after(self._config.put_timeout):
+        with trio.move_on_at(deadline):
             holders = await self._holders(item.target)
             for contact, token in holders:
                 if (free_at := self.rpc.free_at(contact.address, now := trio.current_time())) > now:
@@ -190,128 +149,152 @@ class Dht:
         return sum(replies)
 
     async def refresh(self) -> None:
-        """Look for our own neighbours, and then for nodes to fill each bucket that has room."""
-        await (await self._start(b"find_node", self.rpc.own_id)).finish()
+        await self._walk(b"find_node", self.rpc.own_id)
         # Not find_node: a `mainline` seed node would take the random target for our id.
-        for target in self._table.refresh_targets(self._random):
-            await (await self._start(b"get_peers", target)).finish()
+        for target in self.table.refresh_targets(self._random):
+            await self._walk(b"get_peers", target)
+
+    def save(self) -> None:
+        self._common.saved.update(self.rpc.family, [c.address for c in self.table.contacts()])
+
+    def receive(self, message: Fields, source: Address) -> bytes | None:
+        """Take a message, and return our answer if it gets one."""
+        if message.get(b"y") != b"q":
+            self.rpc.receive(message, source)
+            return None
+        now, quota = trio.current_time(), self._common.quota
+        if self._reachability is not None:
+            self._reachability.note_query(message[b"t"], source.host, now)
+            self._choose_role(now)
+            if message[b"t"] == self._reachability.probe_id:
+                return None
+        if self.rpc.read_only or not source.port or (quota and not quota.allows(source.host, now)):
+            return None
+        self.served += 1
+        reply = self._common.server.answer(self.rpc.own_id, message, source, now)
+        if quota is not None:
+            quota.charge(source.host, len(reply), now)
+        self._note_sent(source)
+        if not message.get(b"ro"):
+            self._consider(message, source, now)
+        return reply
 
     async def _holders(self, target: bytes) -> list[Holder]:
         if route := self._routes.get(target, trio.current_time()):
             return route
-        lookup = await self._start(b"get", target)
-        await lookup.finish()
-        self._keep_route(target, lookup)
+        lookup = await self._walk(b"get", target)
+        self.keep_route(target, lookup)
         return lookup.holders()
 
-    def _keep_route(self, target: bytes, lookup: Lookup) -> None:
-        self._routes.put(target, lookup.holders(), trio.current_time())
-        if not lookup.answers:
-            self._needs_routers = True
-            self._lost.ring()
+    async def _walk(self, method: bytes, target: bytes) -> Lookup:
+        lookup = self._start(method, target, trio.current_time() + self._config.get_timeout)
+        await lookup.finish()
+        return lookup
 
-    async def _start(
+    def _start(
         self,
         method: bytes,
         target: bytes,
+        deadline: float,
         on_answer: Callable[[Fields], bool] | None = None,
-        *,
-        only: list[Holder] | None = None,
     ) -> Lookup:
-        deadline = trio.current_time() + self._config.get_timeout
-        if not len(self._table):
-            with trio.move_on_after(min(self._config.query_timeout, self._config.get_timeout)):
-                await self.wait_contact()
-        lookup = Lookup(
-            self.rpc, method, target, deadline=deadline, on_answer=on_answer, follow=only is None
-        )
+        lookup = Lookup(self.rpc, method, target, deadline=deadline, on_answer=on_answer)
         now = trio.current_time()
-        lookup.add(holder.contact for holder in only or self._routes.get(target, now) or ())
-        if only is None:
-            hints = self._hints.keys(now) if len(self._table) < 2 * K else []
-            lookup.start_from([*self._table.closest(target, 2 * K), *hints])
+        lookup.add(holder.contact for holder in self._routes.get(target, now) or ())
+        hints = self._hints.keys(now) if len(self.table) < 2 * K else []
+        lookup.start_from([*self.table.closest(target, 2 * K), *hints])
         return lookup
 
-    async def _keep_up(self, nursery: trio.Nursery, serve_at: float) -> NoReturn:
+    async def _keep_up(self, nursery: trio.Nursery) -> NoReturn:
         retry = pause = _FIRST_RETRY_SECONDS
-        refresh_at = -math.inf
+        refresh_at = called_at = -math.inf
         while True:
-            if self._needs_routers or not len(self._table):
-                self._call_routers(nursery)
+            self._choose_role(now := trio.current_time())
+            if self._needs_routers or not self.table:
+                has_other = any(node is not self for node in self._common.connected())
+                is_spare = has_other and retry == _MAX_RETRY_SECONDS
+                if not is_spare or now >= called_at + _SPARE_RETRY_SECONDS:
+                    called_at = now
+                    self._call_routers(nursery)
                 await trio.sleep(retry)
                 self.rpc.expire(trio.current_time())
                 retry = min(2 * retry, _MAX_RETRY_SECONDS)
                 refresh_at = -math.inf
                 continue
             retry = _FIRST_RETRY_SECONDS
-            now = trio.current_time()
-            if self._config.serve and now >= serve_at:
-                self.rpc.read_only = False
             # A read-only node's own lookups fill its table well enough, and nobody else needs it.
-            if not self.rpc.read_only and (now >= refresh_at or len(self._table) < K):
+            if not self.rpc.read_only and (now >= refresh_at or len(self.table) < K):
                 refresh_at = now + _REFRESH_SECONDS
                 await self.refresh()
             self._tidy(trio.current_time())
             # Short pauses at first let servers that start together find each other.
             pause = _UPKEEP_SECONDS if self.rpc.read_only else min(2 * pause, _UPKEEP_SECONDS)
-            if not self._needs_routers and len(self._table):
-                await self._lost.wait(trio.current_time() + pause)
+            if not self._needs_routers and self.table:
+                await self._upkeep_due.wait(trio.current_time() + pause)
+
+    def _choose_role(self, now: float) -> None:
+        is_reachable = self._reachability is None or self._reachability.holds(now)
+        read_only = now < self._serve_at or not is_reachable
+        if read_only != self.rpc.read_only:
+            self.rpc.read_only = read_only
+            self._upkeep_due.ring()
 
     def _tidy(self, now: float) -> None:
         self.rpc.expire(now)
-        self._server.expire(now)
+        self._common.server.expire(now)
         if not self.rpc.read_only:
-            for contact in self._table.doubtful(now)[: 2 * K]:
+            for contact in self.table.doubtful(now)[: 2 * K]:
                 self.rpc.query(contact.address, b"ping", {})
-        if len(self._table) > len(self._fallback) or self._random.random() < 0.1:
-            self._save()
+        elif now >= self._serve_at:
+            self._probe(now)
+        saved = self._common.saved.of(self.rpc.family)
+        if len(self.table) > len(saved) or self._random.random() < 0.1:
+            self.save()
 
-    def _save(self) -> None:
-        contacts = [contact.address for contact in self._table.contacts()]
-        known = list(dict.fromkeys(contacts + self._fallback))[:MAX_SAVED]
-        if set(known) != set(self._fallback):
-            self._fallback = known
-            if self._contacts_file is not None:
-                save_contacts(self._contacts_file, self._routers, known)
+    def _probe(self, now: float) -> None:
+        if self.external and self._reachability and self._reachability.wants_probe(now):
+            transaction, arguments = self._reachability.probe_id, {b"id": self.rpc.own_id}
+            self._send(krpc.query(transaction, b"ping", arguments, read_only=True), self.external)
 
     def _call_routers(self, nursery: trio.Nursery) -> None:
-        for router in self._routers:
+        for router in self._common.routers:
             if router not in self._resolving:
                 self._resolving.add(router)
                 nursery.start_soon(self._resolve_and_call, router)
-        for address in self._random.sample(self._fallback, min(len(self._fallback), 2 * K)):
-            if address.family == self.rpc.family:
-                self._call(address)
+        saved = self._common.saved.of(self.rpc.family)
+        for address in self._random.sample(saved, min(len(saved), 2 * K)):
+            self._call(address)
 
     async def _resolve_and_call(self, router: Address) -> None:
         with trio.move_on_after(_RESOLVE_TIMEOUT_SECONDS):
-            for host in (await self._resolve(router.host, self.rpc.family))[:4]:
-                if (address := Address(host, router.port)) != self.address:
+            for host in (await self._common.resolve(router.host, self.rpc.family))[:4]:
+                if (address := Address(host, router.port)) != self._common.datagrams.address:
                     self._call(address)
         self._resolving.remove(router)
 
     def _call(self, address: Address) -> None:
+        """Ask for our neighbours, and for a way into the other family if we have none (BEP 32)."""
+        lacking = [n for n in self._common.nodes.values() if n is not self and not n.table]
+        arguments: Fields = {b"target": self.rpc.own_id}
+        if lacking:
+            arguments[b"want"] = list(krpc.WANTS)
+
         def take_reply(fields: Fields | None) -> None:
             for contact in referrals(self.rpc, fields or {}, address):
                 self._hints.put(contact, True, trio.current_time())
+            for other in (node for node in lacking if not node.table):
+                for contact in referrals(other.rpc, fields or {}, address)[:K]:
+                    other._call(contact.address)
 
-        self.rpc.query(address, b"find_node", {b"target": self.rpc.own_id}, take_reply)
+        self.rpc.query(address, b"find_node", arguments, take_reply)
 
-    def _receive(self, datagram: bytes, source: Address) -> None:
-        try:
-            message = krpc.decode(datagram)
-        except ProtocolError:
-            self.rpc.invalid += 1
-            return
-        if message.get(b"y") != b"q":
-            self.rpc.receive(message, source)
-        elif not self.rpc.read_only and source.port:
-            now = trio.current_time()
-            self._served += 1
-            reply = self._server.answer(self.rpc.own_id, message, source, now)
-            self._datagrams.send(reply, source)
-            if not message.get(b"ro"):
-                self._consider(message, source, now)
+    def _send(self, datagram: bytes, address: Address) -> None:
+        self._note_sent(address)
+        self._common.datagrams.send(datagram, address)
+
+    def _note_sent(self, address: Address) -> None:
+        if self._reachability is not None:
+            self._reachability.note_sent(address.host, trio.current_time())
 
     def _consider(self, query: Fields, source: Address, now: float) -> None:
         """Ping an asker that we have room for. Its claimed id and address may both be false."""
@@ -319,42 +302,40 @@ class Dht:
             contact = Contact(krpc.read_fields(query, b"a")[b"id"], source)
         except ProtocolError:
             return
-        if self._table.wants(contact) and not self._checked.get(source, now):
+        if self.table.wants(contact) and not self._checked.get(source, now):
             self._checked.expire(now)
             if len(self._checked) < _MAX_CHECKS:
                 self._checked.put(source, True, now)
                 self.rpc.query(source, b"ping", {})
 
-    def _closest(self, target: bytes) -> list[Contact]:
-        return self._table.closest(target)
-
     def _answered(self, contact: Contact, message: Fields) -> None:
         now = trio.current_time()
-        self._table.heard_from(contact, now)
+        self.table.heard_from(contact, now)
         self._needs_routers = False
-        (self._heard if len(self._table) else self._lost).ring()  # Our one node changed its id.
+        # The table is empty if our one node changed its id.
+        (self._common.heard if self.table else self._upkeep_due).ring()
         try:
             seen_as = Address.unpack(message.get(b"ip"))
         except ProtocolError:
             return
         if seen_as.family == self.rpc.family and reach(seen_as.host):
             self._witnesses.put(contact.address.host, seen_as.host, now)
-            if seen_as.host != self.external_host:
-                self._elect_external_host(now)
+            if seen_as != self.external:
+                self._elect_external(seen_as, now)
 
-    def _elect_external_host(self, now: float) -> None:
+    def _elect_external(self, seen_as: Address, now: float) -> None:
         votes = Counter(self._witnesses.get(host, now) for host in self._witnesses.keys(now))
-        host, count = votes.most_common(1)[0]
-        if host is None or 2 * count <= votes.total():
+        if 2 * votes[seen_as.host] <= votes.total():
             return
-        self.external_host = host
-        if reach(host) is Reach.WORLD and not node_id.is_valid(self.rpc.own_id, host):
-            self.rpc.own_id = node_id.id_for(host, self._random)
-            contacts, self._table = self._table.contacts(), Table(self.rpc.own_id)
+        self.external = seen_as
+        if not node_id.is_valid(self.rpc.own_id, seen_as.host):
+            self.rpc.own_id = node_id.id_for(seen_as.host, self._random)
+            contacts = self.table.contacts()
+            self.table = Table(self.rpc.own_id, is_public=self._common.is_public)
             for contact in contacts:
-                self._table.heard_from(contact, now)
+                self.table.heard_from(contact, now)
 
     def _missed(self, address: Address) -> None:
-        self._table.missed(address)
-        if not len(self._table):
-            self._lost.ring()
+        self.table.missed(address)
+        if not self.table:
+            self._upkeep_due.ring()

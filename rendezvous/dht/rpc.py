@@ -1,6 +1,7 @@
 """Queries in flight: matching replies, timing them, and pacing what each node is sent."""
 
 import bisect
+import socket
 from collections import OrderedDict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,7 +12,6 @@ import trio
 from ..errors import ProtocolError
 from ..peers import Address
 from . import krpc
-from .datagrams import Datagrams
 from .krpc import Fields
 from .node_id import ID_BYTES
 from .settings import DhtConfig
@@ -25,7 +25,7 @@ _PACE_WINDOW_SECONDS = 10.0
 _MIN_PATIENCE_SECONDS = 0.1
 _FIRST_PATIENCE_SECONDS = 1.0
 _NEVER_BAN = (krpc.CLIENT_VERSION[:2], b"RS")
-"""Version prefixes of the servers that are known to have no per-address ban."""
+"""Version prefixes of the servers that are known to limit no address on a private DHT."""
 
 
 @dataclass(slots=True)
@@ -44,22 +44,25 @@ class _Pace:
 class Rpc:
     def __init__(
         self,
-        datagrams: Datagrams,
+        family: socket.AddressFamily,
+        send: Callable[[bytes, Address], None],
         config: DhtConfig,
         random: Random,
         *,
+        is_public: bool,
         answered: Callable[[krpc.Contact, Fields], None],
         missed: Callable[[Address], None],
     ) -> None:
         self.own_id = random.randbytes(ID_BYTES)
         self.read_only = True
-        self.family = datagrams.address.family
+        self.family = family
         self.timeout = config.query_timeout
         self.sent = 0
         self.timeouts = 0
         self.invalid = 0
         """Datagrams, contacts and items that were malformed or forged, and so skipped."""
-        self._datagrams = datagrams
+        self._send = send
+        self._never_ban = () if is_public else _NEVER_BAN
         self._budget = config.max_queries_per_node
         self._random = random
         self._answered = answered
@@ -103,9 +106,7 @@ class Rpc:
         self._in_flight[transaction] = _Query(address, now, on_reply)
         arguments = {**arguments, b"id": self.own_id}
         self.sent += 1
-        self._datagrams.send(
-            krpc.query(transaction, method, arguments, read_only=self.read_only), address
-        )
+        self._send(krpc.query(transaction, method, arguments, read_only=self.read_only), address)
 
     def receive(self, message: Fields, source: Address) -> None:
         """Take a response or an error. One that we did not ask `source` for is ignored."""
@@ -117,7 +118,7 @@ class Rpc:
         self._time(now - query.sent_at)
         version = message.get(b"v")
         if pace := self._paces.get(source, now):
-            pace.exempt = isinstance(version, bytes) and version.startswith(_NEVER_BAN)
+            pace.exempt = isinstance(version, bytes) and version.startswith(self._never_ban)
         fields = None
         if message.get(b"y") == b"r":
             try:

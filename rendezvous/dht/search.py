@@ -1,64 +1,105 @@
-"""A get: the distinct authentic values under one key, as they arrive."""
+"""A get: the distinct authentic values under one key, as they arrive from either family."""
 
+import functools
+import math
 from collections import Counter, deque
 from collections.abc import Awaitable, Callable
 from typing import Self
 
+import trio
+
 from ..errors import ProtocolError
-from .items import MutableItem
+from .items import MutableItem, mutable_target
 from .krpc import Fields
 from .lookup import Lookup
+from .node import FamilyNode
 from .rpc import Rpc
 
 
 class ItemSearch:
-    """Iterate it to run the lookup. It holds no task, so it may be dropped at any time."""
+    """Iterate it to run the lookups. It holds no task, so it may be dropped at any time."""
 
     def __init__(
         self,
-        rpc: Rpc,
         key: bytes,
         salt: bytes,
-        start: Callable[[Callable[[Fields], bool]], Awaitable[Lookup]],
-        finished: Callable[[Lookup], None],
+        wait_ready: Callable[[], Awaitable[None]],
+        nodes: Callable[[], list[FamilyNode]],
+        timeout: float,
+        *,
+        glance: bool,
     ) -> None:
         self.holders: Counter[MutableItem] = Counter()
         """How many nodes returned each item."""
-        self._rpc = rpc
         self._key = key
         self._salt = salt
-        self._start = start
-        self._finished = finished
-        self._lookup: Lookup | None = None
+        self._target = mutable_target(key, salt)
+        self._wait_ready = wait_ready
+        self._nodes = nodes
+        self._timeout = timeout
+        self._glance = glance
+        self._deadline = math.inf
+        self._lookups: dict[FamilyNode, Lookup] = {}
+        self._walking: list[FamilyNode] = []
         self._unread: deque[MutableItem] = deque()
 
     @property
     def answers(self) -> int:
         """How many nodes answered. With none, an empty result says nothing."""
-        return self._lookup.answers if self._lookup else 0
+        return sum(lookup.answers for lookup in self._lookups.values())
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> MutableItem:
-        if self._lookup is None:
-            self._lookup = await self._start(self._take_answer)
+        if not self._lookups:
+            self._deadline = trio.current_time() + self._timeout
+            await self._wait_ready()
         while not self._unread:
-            if not await self._lookup.step() and not self._unread:
-                self._finished(self._lookup)
+            self._start_lookups()
+            if not self._walking:
                 raise StopAsyncIteration
+            await self._step_any()
         return self._unread.popleft()
 
-    def _take_answer(self, fields: Fields) -> bool:
+    def _start_lookups(self) -> None:
+        """A family whose router answers later than the other's joins the search then."""
+        for node in self._nodes():
+            if node not in self._lookups:
+                on_answer = functools.partial(self._take_answer, node.rpc)
+                self._lookups[node] = node.start_get(
+                    self._target, self._deadline, on_answer, glance=self._glance
+                )
+                self._walking.append(node)
+
+    async def _step_any(self) -> None:
+        if len(self._walking) == 1:  # The usual case needs no tasks.
+            await self._step(self._walking[0])
+            return
+
+        async def race(node: FamilyNode) -> None:
+            await self._step(node)
+            nursery.cancel_scope.cancel()
+
+        async with trio.open_nursery() as nursery:
+            for node in self._walking:
+                nursery.start_soon(race, node)
+
+    async def _step(self, node: FamilyNode) -> None:
+        if not await self._lookups[node].step():
+            self._walking.remove(node)
+            node.keep_route(self._target, self._lookups[node])
+
+    def _take_answer(self, rpc: Rpc, fields: Fields) -> bool:
         if b"v" not in fields:
             return False
         try:
             item = MutableItem.from_fields(fields, self._salt)
         except ProtocolError:
-            self._rpc.invalid += 1
+            rpc.invalid += 1
             return False
         if item.key != self._key or not isinstance(item.value, bytes) or not item.is_authentic():
-            self._rpc.invalid += 1
+            rpc.invalid += 1
             return False
         if item not in self.holders:
             self._unread.append(item)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from .._base.checks import Section, bounded
 
 PUBLIC_ROUTERS = (
-    "router.bittorrent.com:6881",
     "dht.transmissionbt.com:6881",
     "dht.libtorrent.org:25401",
     "relay.pkarr.org:6881",
+    "router.bt.ouinet.work:6881",
 )
 
 
@@ -29,5 +29,6 @@ class DhtConfig(Section):
     serve_after: float = bounded(900.0, 0)
     """Stay read-only (BEP 43) this long, so that short runs leave no dead entries behind."""
     max_items: int = 2000
+    """Mutable and immutable ones together."""
     item_lifetime: float = 7200.0
     """BEP 44's two hours."""

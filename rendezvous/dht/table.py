@@ -11,7 +11,7 @@ from random import Random
 from kademlia.node import Node
 from kademlia.routing import RoutingTable
 
-from ..peers import Address, Reach, reach
+from ..peers import Address, Reach, reach, subnet
 from .krpc import Contact
 from .node_id import ID_BYTES
 
@@ -31,14 +31,10 @@ class _Entry(Node):  # type: ignore[misc]
         self.misses = 0
 
 
-def _seat(address: Address) -> object:
-    """What one entry uses up: on the internet a whole host, so that one host cannot fill us."""
-    return address.host if reach(address.host) is Reach.WORLD else address
-
-
 class Table(RoutingTable):  # type: ignore[misc]
-    def __init__(self, own_id: bytes) -> None:
+    def __init__(self, own_id: bytes, *, is_public: bool = False) -> None:
         super().__init__(None, K, Node(own_id))
+        self._is_public = is_public
         self._entries: dict[object, _Entry] = {}
         """Members and spares alike, by seat."""
         self._closest: dict[tuple[bytes, int], list[Contact]] = {}
@@ -46,6 +42,9 @@ class Table(RoutingTable):  # type: ignore[misc]
 
     def __len__(self) -> int:
         return sum(len(bucket) for bucket in self.buckets)
+
+    def __bool__(self) -> bool:
+        return any(self.buckets)
 
     def get_bucket_for(self, node: Node) -> int:
         # The base class misplaces an id that equals a bucket's upper bound.
@@ -63,18 +62,18 @@ class Table(RoutingTable):  # type: ignore[misc]
         self._closest.clear()
 
     def heard_from(self, contact: Contact, now: float) -> None:
-        entry = self._entries.get(_seat(contact.address))
+        entry = self._entries.get(self._seat(contact.address))
         if entry is not None:
             if entry.contact == contact:
                 entry.heard_at, entry.misses = now, 0
             elif entry.contact.address == contact.address:
                 self._forget(entry)  # It changed its id. It may come back with its next answer.
         elif self._is_free(contact.id):
-            entry = self._entries[_seat(contact.address)] = _Entry(contact, now)
+            entry = self._entries[self._seat(contact.address)] = _Entry(contact, now)
             self.add_contact(entry)
 
     def missed(self, address: Address) -> None:
-        entry = self._entries.get(_seat(address))
+        entry = self._entries.get(self._seat(address))
         if entry is not None and entry.contact.address == address:
             entry.misses += 1
             if entry.misses >= _MAX_MISSES:
@@ -82,7 +81,7 @@ class Table(RoutingTable):  # type: ignore[misc]
 
     def wants(self, contact: Contact) -> bool:
         """Whether this node would become a member if it answered."""
-        if _seat(contact.address) in self._entries:
+        if self._seat(contact.address) in self._entries:
             return False
         index = self._bucket_index(int.from_bytes(contact.id))
         return len(self.buckets[index]) < K or self._can_split(index)
@@ -128,6 +127,15 @@ class Table(RoutingTable):  # type: ignore[misc]
         super().flush()
         self.buckets[0].range = (0, 2 ** (ID_BYTES * 8) - 1)  # So that halves are exact subtrees.
 
+    def _seat(self, address: Address) -> object:
+        """What one entry uses up, so that one owner of many ports or addresses cannot fill us.
+
+        The servers of a private DHT often share a subnet, so there each host has a seat.
+        """
+        if reach(address.host) is not Reach.WORLD:
+            return address
+        return subnet(address.host) if self._is_public else address.host
+
     def _members(self) -> Iterator[_Entry]:
         for bucket in self.buckets:
             yield from bucket.nodes.values()
@@ -144,6 +152,6 @@ class Table(RoutingTable):  # type: ignore[misc]
         return not taken and node_id != self.node.id
 
     def _forget(self, entry: _Entry) -> None:
-        del self._entries[_seat(entry.contact.address)]
+        del self._entries[self._seat(entry.contact.address)]
         self.remove_contact(entry)
         self._closest.clear()

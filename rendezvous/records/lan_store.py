@@ -13,6 +13,7 @@ from contextlib import asynccontextmanager, suppress
 from random import Random
 from typing import Any
 
+import ifaddr
 import trio
 
 from .._base.ed25519 import KeyPair
@@ -102,7 +103,6 @@ class Lan:
 async def open_lan(host: str) -> AsyncIterator[Lan]:
     """On the interface that has `host`, or on every IPv4 one if that is empty or a wildcard."""
     require("lan")
-    import ifaddr
     import zeroconf
 
     hosts = [host]

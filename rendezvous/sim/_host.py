@@ -9,11 +9,12 @@ from typing import NoReturn
 
 import trio
 
+from ..dht.datagrams import Receive
 from ..environment import Environment
 from ..identity import Certificate
 from ..peers import Address
 from ._line import Line
-from ._network import Network, Receiver
+from ._network import STACKS, Network, in_family
 from ._process import Process
 from ._stream import SimTransport
 
@@ -35,9 +36,18 @@ class Interface:
 
 class Host:
     def __init__(
-        self, network: Network, ip: str, random: Random, epoch: float, nat: Address | None = None
+        self,
+        network: Network,
+        ip: str,
+        random: Random,
+        epoch: float,
+        nat: Address | None = None,
+        stack: str = "ipv4",
     ) -> None:
-        """With `nat`, others see datagrams come from there, and nobody can dial in."""
+        """With `nat`, others see datagrams come from there, and nobody can dial in.
+
+        IPv6 is not translated, but the same router keeps its dials out.
+        """
         self.group: str | None = None
         self.epoch = epoch
         """What its wall clock read at time zero."""
@@ -47,8 +57,10 @@ class Host:
         self.interface = Interface(self, ip, network.new_delay(random))
         self._network = network
         self._nat = nat
+        self._families = STACKS[stack]
+        self._bound = Address("0.0.0.0" if stack == "ipv4" else "::", _PORT)
         self._transport: SimTransport | None = None
-        self._receiver: Receiver | None = None
+        self._receiver: Receive | None = None
         self._unread: list[tuple[bytes, Address]] = []
         self._attach()
 
@@ -96,14 +108,14 @@ class Host:
         def close() -> None:
             if self._transport is transport:
                 self._transport = None
-                self._network.listeners.pop(Address(self.interface.ip, _PORT), None)
+                for address in self._public_addresses():
+                    self._network.listeners.pop(address, None)
 
-        address = Address("0.0.0.0", _PORT)
         transport = SimTransport(
             self._network,
             lambda: self.interface,
-            lambda: self.public_address,
-            address,
+            self.address_in,
+            self._bound,
             certificate,
             close,
         )
@@ -119,29 +131,54 @@ class Host:
         return self._network.resolve(host, family)
 
     def source_host(self, destination: Address) -> str | None:
-        return self.interface.ip
+        family = destination.family
+        return in_family(self.interface.ip, family) if family in self._families else None
+
+    def adapter_hosts(self) -> list[str]:
+        return [in_family(self.interface.ip, family) for family in self._families]
 
     @property
     def public_address(self) -> Address:
-        return self._nat or Address(self.interface.ip, _PORT)
+        return self._public_addresses()[0]
+
+    def address_in(self, family: socket.AddressFamily) -> Address | None:
+        """Where others see its packets of that family come from, if it has the family."""
+        if family not in self._families:
+            return None
+        if self._nat is not None and family == socket.AF_INET:
+            return self._nat
+        return Address(in_family(self.interface.ip, family), _PORT)
+
+    def _public_addresses(self) -> list[Address]:
+        return [address for address in map(self.address_in, self._families) if address]
 
     def _attach(self) -> None:
-        self._network.datagram_routes[self.public_address] = (self.interface, self._receive)
-        if self._nat is None:
-            self._network.hosts[self.interface.ip] = self.interface
-            if self._transport is not None:
-                self._network.listeners[self.public_address] = self._transport
+        for address in self._public_addresses():
+            self._network.datagram_routes[address] = (self.interface, self._receive)
+            if self._nat is None:
+                self._network.hosts[address.host] = self.interface
+                if self._transport is not None:
+                    self._network.listeners[address] = self._transport
 
     def _detach(self) -> None:
-        self._network.datagram_routes.pop(self.public_address, None)
-        self._network.hosts.pop(self.interface.ip, None)
-        self._network.listeners.pop(self.public_address, None)
+        for address in self._public_addresses():
+            self._network.datagram_routes.pop(address, None)
+            self._network.hosts.pop(address.host, None)
+            self._network.listeners.pop(address, None)
+
+    def _send(self, data: bytes, address: Address) -> None:
+        source = self.address_in(address.family)
+        # Like most home routers, a NAT does not turn a packet for its own address back inwards.
+        if self.interface.up and source is not None and address != self._nat:
+            self.on_datagram_sent(data)
+            self._network.send_datagram(self.interface, source, data, address)
 
     def _receive(self, data: bytes, source: Address) -> None:
         if self._receiver is None:
             return
         if not self.process.is_paused:
-            self._receiver(data, source)
+            if (answer := self._receiver(data, source)) is not None:
+                self._send(answer, source)
         elif len(self._unread) < _MAX_UNREAD_DATAGRAMS:
             self._unread.append((data, source))
             self.process.on_resume(self._receive_unread)
@@ -154,16 +191,13 @@ class Host:
 
 class _Socket:
     def __init__(self, host: Host) -> None:
-        self.address = Address("0.0.0.0", _PORT)
+        self.address = host._bound
         self._host = host
 
     def send(self, data: bytes, address: Address) -> None:
-        host = self._host
-        if host.interface.up:
-            host.on_datagram_sent(data)
-            host._network.send_datagram(host.interface, host.public_address, data, address)
+        self._host._send(data, address)
 
-    async def run(self, receive: Receiver) -> NoReturn:
+    async def run(self, receive: Receive) -> NoReturn:
         # A task that a datagram starts belongs to the process that reads the socket.
         context = contextvars.copy_context()
         self._host._receiver = lambda data, source: context.run(receive, data, source)

@@ -1,5 +1,6 @@
 """An internet in memory: hosts, the delays and faults between them, and datagrams."""
 
+import functools
 import math
 import socket
 from collections.abc import Callable
@@ -9,13 +10,28 @@ from typing import Any, Protocol
 
 from .._base.checks import Section, bounded
 from ..errors import ConfigError
-from ..peers import Address
+from ..peers import Address, is_ip
 from ._line import QUEUE_SECONDS, Line
 from ._process import Process
 from ._time import VirtualClock
 
 _DATAGRAM_HEADER_BYTES = 28
-"""IPv4 and UDP."""
+"""IPv4 and UDP. The model charges IPv6 the same."""
+
+STACKS = {
+    "ipv4": (socket.AF_INET,),
+    "ipv6": (socket.AF_INET6,),
+    "dual": (socket.AF_INET, socket.AF_INET6),
+}
+"""The address families that a host can have."""
+
+
+@functools.lru_cache(maxsize=8192)
+def in_family(ipv4: str, family: socket.AddressFamily) -> str:
+    """Every place is numbered by an IPv4 address. In IPv6 it has a /64 that is made from that."""
+    if family == socket.AF_INET:
+        return ipv4
+    return socket.inet_ntop(family, b"\x2a\0\0\1" + socket.inet_aton(ipv4) + (1).to_bytes(8))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +124,8 @@ class Network:
         return line.carry(_DATAGRAM_HEADER_BYTES + len(data), now)
 
     def resolve(self, host: str, family: socket.AddressFamily) -> list[str]:
-        if family == socket.AF_INET6:
+        if is_ip(host):
+            return [host] if family in (Address(host, 0).family, socket.AF_UNSPEC) else []
+        if host not in self.names:
             return []
-        return [self.names[host]] if host in self.names else [host] * host[0].isdigit()
+        return [in_family(self.names[host], family or socket.AF_INET)]

@@ -68,12 +68,12 @@ class Reference:
 
     async def _look_up(self, keys: KeyPair, salt: bytes) -> list[MutableItem]:
         async with self._turn:
-            rpc, search = self._dht.rpc, self._dht.get(keys.public, salt)
-            sent = rpc.sent
+            dht, search = self._dht, self._dht.get(keys.public, salt)
+            sent = dht.statistics().queries_sent
             items = [item async for item in search]
-            if self.has_lock_and_wait and rpc.sent - sent > search.answers > 0:
+            if self.has_lock_and_wait and dht.statistics().queries_sent - sent > search.answers > 0:
                 # Our client gave up after its patience.
-                await trio.sleep(max(_REQUEST_TIMEOUT_SECONDS - rpc.patience, 0))
+                await trio.sleep(max(_REQUEST_TIMEOUT_SECONDS - dht.patience, 0))
             return items
 
     async def _get(self, minute: int) -> list[RecordContent]:

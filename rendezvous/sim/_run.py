@@ -129,7 +129,7 @@ class _Play:
     def _add(self, group: Group) -> None:
         number, config = len(self._observer.members), self._config
         nat = {"none": None, "each": f"{number}", "shared": f"group {group.name}"}[group.nat]
-        host = self._world.add_host(nat=nat, clock_offset=group.clock_offset)
+        host = self._world.add_host(nat=nat, clock_offset=group.clock_offset, stack=group.stack)
         host.group = group.name
         host.set_bandwidth(*group.rates())
         restarts = (a for a in self._scenario.actions if isinstance(a, actions.Restart))

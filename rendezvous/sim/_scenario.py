@@ -15,7 +15,7 @@ from ..events import State
 from ._actions import ACTIONS, MAX_NODES, MAX_SECONDS, Action, check_choice
 from ._line import Rate, parse_rate
 from ._mainline import DhtModel
-from ._network import NetworkModel
+from ._network import STACKS, NetworkModel
 
 _Item = TypeVar("_Item")
 
@@ -45,6 +45,7 @@ class Group(Section):
     over: float = bounded(0.0, 0, MAX_SECONDS)
     """Its nodes start evenly over this time."""
     nat: str = "none"
+    stack: str = "ipv4"
     clock_offset: float = bounded(0.0, -1e9, 1e9)
     measured: bool = True
     """Whether its nodes count towards `first_peer_s`."""
@@ -54,6 +55,7 @@ class Group(Section):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("nat", self.nat, ("none", "each", "shared"))
+        check_choice("stack", self.stack, list(STACKS))
         if not isinstance(self.name, str) or not self.name:
             raise ConfigError("name must be text in quotes")
         self.rates()

@@ -6,6 +6,7 @@ the send buffer cannot take is the backlog. A frozen process neither reads nor r
 """
 
 import hashlib
+import socket
 from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import NoReturn
@@ -206,7 +207,7 @@ class SimTransport:
         self,
         network: Network,
         place: Callable[[], End],
-        source: Callable[[], Address],
+        source: Callable[[socket.AddressFamily], Address | None],
         address: Address,
         certificate: Certificate,
         on_close: Callable[[], None],
@@ -221,6 +222,8 @@ class SimTransport:
         self._arrived = Bell()
 
     async def connect(self, address: Address) -> SimWire:
+        if (source := self._source(address.family)) is None:
+            raise LinkError("network is unreachable")
         network, wait = self._network, _FIRST_SYN_WAIT_SECONDS
         while True:
             here, there = self._place(), network.hosts.get(address.host)
@@ -237,7 +240,7 @@ class SimTransport:
         if listener is None:
             raise LinkError("connection refused")
         near = SimWire(network, here, address)
-        far = SimWire(network, there, self._source(), listener._keys)
+        far = SimWire(network, there, self._source(address.family) or source, listener._keys)
         near.join(far)
         listener._arrivals.append(far)
         listener._arrived.ring()

@@ -43,6 +43,7 @@ class World:
         up: float | None = None,
         down: float | None = None,
         round_trip: float | None = None,
+        stack: str = "ipv4",
     ) -> Host:
         """Hosts that name the same `nat` share one public address.
 
@@ -53,7 +54,7 @@ class World:
         if nat is not None:
             gateway = self._gateways.setdefault(nat, ip)
             ip, outside = "10" + ip[2:], Address(gateway, 1024 + next(self._numbers) % 60000)
-        host = Host(self.network, ip, random, self.epoch + clock_offset, outside)
+        host = Host(self.network, ip, random, self.epoch + clock_offset, outside, stack)
         host.set_bandwidth(up, down)
         if round_trip is not None:
             host.interface.delay = round_trip / 2

@@ -90,6 +90,8 @@ TABLES = {
     # The reference lacks what these test, so it is not run.
     ("default",): {
         "squatted-slot": FIRST_PEER,
+        "liars": FIRST_PEER,
+        "two-families": HEALING | WHOLE,
         "silent-split": HEALING,
         "three-way-split": HEALING,
         "strangers": HEALING,

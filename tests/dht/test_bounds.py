@@ -1,8 +1,9 @@
 """What the DHT's client and server refuse, and where they stop."""
 
+import pytest
 from fastbencode import bencode
 
-from rendezvous.dht import DhtConfig, krpc
+from rendezvous.dht import DhtConfig, krpc, node_id
 from tests.dht.test_node import ITEM, Scripted, client, scripted_network, values
 from tests.dht.test_server import Client
 
@@ -28,7 +29,11 @@ def test_announcing_a_torrent_peer_needs_a_token():
     assert b"values" not in asker.ask("get_peers", info_hash=b"h" * 20)
 
 
-async def test_a_lookup_ends_though_every_node_names_a_closer_one(lab):
+@pytest.mark.parametrize(("is_valid", "queries"), [(True, 128), (False, 32)])
+async def test_a_lookup_ends_though_every_node_names_a_closer_one(
+    lab, monkeypatch, is_valid, queries
+):
+    monkeypatch.setattr(node_id, "is_valid", lambda id, host: is_valid)
     nodes = []
 
     def name_the_next(query, number):
@@ -41,4 +46,4 @@ async def test_a_lookup_ends_though_every_node_names_a_closer_one(lab):
     routers, patient = [str(nodes[0].contact.address)], DhtConfig(get_timeout=600)
     async with client(lab, dht_routers=routers, dht=patient) as dht:
         assert await values(dht) == []
-    assert sum(query[b"q"] == b"get" for node in nodes for query in node.queries) == 128
+    assert sum(query[b"q"] == b"get" for node in nodes for query in node.queries) == queries

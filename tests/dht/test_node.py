@@ -28,10 +28,11 @@ async def values(dht):
 
 
 class Scripted:
-    """A DHT node whose replies a test writes."""
+    """A DHT node whose replies a test writes. By default it has a subnet to itself."""
 
-    def __init__(self, lab, reply, id):
+    def __init__(self, lab, reply, id, ip=None):
         self.host = lab.world.add_host()
+        self.host.move(ip or f"12.{self.host.interface.ip.split('.', 2)[2]}.1")
         self.contact = krpc.Contact(id, self.host.public_address)
         self.queries = []
         self.socket = self.host.bind_datagrams(None)

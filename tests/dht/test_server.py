@@ -19,7 +19,7 @@ ASKER = Address("127.0.0.1", 7000)
 
 class Client:
     def __init__(self, **settings):
-        self.server = Server(DhtConfig(**settings), b"s" * 32, lambda target: [])
+        self.server = Server(DhtConfig(**settings), b"s" * 32, lambda target, family: [])
         self.now = 0
 
     def ask(self, method, source=ASKER, **arguments):
@@ -99,6 +99,30 @@ def test_storage_is_bounded_and_expires():
     assert client.value(items[-1]) is None
 
 
+def test_max_items_bounds_both_kinds_together():
+    client = Client(max_items=4)
+    for number in range(4):
+        client.put(item(salt=bytes([number])))
+        client.ask("put", token=client.token(), v=number)
+    assert client.server.item_count == 4
+
+
+def test_an_immutable_put_cannot_replace_a_mutable_item_with_the_same_target():
+    # A key that starts like a bencoded string takes millions of tries, so plant the item.
+    client, signed = Client(), item()
+    client.server._items.put(immutable_target(b"junk"), signed, 0)
+    client.ask("put", token=client.token(), v=b"junk")
+    assert client.ask("get", target=immutable_target(b"junk"))[b"v"] == b"one"
+
+
+def test_nodes_and_torrent_peers_are_of_the_askers_family_unless_it_wants_others():
+    client, ipv6 = Client(), Address("::1", 7000)
+    client.ask("announce_peer", token=client.token(), info_hash=b"h" * 20, port=99)
+    assert set(client.ask("get_peers", ipv6, info_hash=b"h" * 20)) == {b"id", b"token", b"nodes6"}
+    both = client.ask("find_node", target=bytes(20), want=[b"n6", b"n4", [b"n5"]])
+    assert set(both) == {b"id", b"nodes", b"nodes6"}
+
+
 def test_immutable_items_and_torrent_peers():
     client = Client()
     client.ask("put", token=client.token(), v=[b"any", 1])
@@ -115,7 +139,7 @@ bencoded = st.recursive(
     lambda inner: st.lists(inner, max_size=2),
     max_leaves=3,
 )
-names = ["id", "target", "info_hash", "v", "k", "sig", "seq", "cas", "salt", "port"]
+names = ["id", "target", "info_hash", "v", "k", "sig", "seq", "cas", "salt", "port", "want"]
 
 
 @given(

@@ -47,6 +47,15 @@ def test_one_public_host_gets_one_entry():
     assert len(table) == 1
 
 
+def test_on_the_public_dht_a_subnet_gets_one_entry():
+    hosts = ["44.1.2.3", "44.1.2.4", "44.1.3.3", "2a00:1::1", "2a00:1::2", "2a00:1:0:1::1"]
+    for is_public, size in ((True, 4), (False, 6)):
+        random, table = Random(4), Table(bytes(20), is_public=is_public)
+        for host in hosts:
+            table.heard_from(Contact(random.randbytes(20), Address(host, 1)), 0)
+        assert len(table) == size
+
+
 def test_ids_on_the_edges_of_buckets_have_a_place():
     table = filled(Random(5), 50)
     for port, edge in enumerate((2**160 - 1, 2**159, 2**159 - 1, 0), start=5000):

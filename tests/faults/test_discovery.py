@@ -168,7 +168,7 @@ async def test_udp_errors_neither_end_the_loop_nor_spin_it(nursery, autojump_clo
 async def test_peers_meet_through_a_dht_node_that_is_being_flooded(nursery):
     settings = DhtConfig(serve_after=0, max_items=50)
     async with open_dht(Config(listen="127.0.0.1:0", dht_routers=[], dht=settings)) as server:
-        token = server._server._tokens.issue("127.0.0.1", trio.current_time())
+        token = server._common.server._tokens.issue("127.0.0.1", trio.current_time())
 
         async def flood():
             with trio.socket.socket(type=socket.SOCK_DGRAM) as sock:
@@ -184,5 +184,5 @@ async def test_peers_meet_through_a_dht_node_that_is_being_flooded(nursery):
             config = Config(listen="127.0.0.1:0", dht_routers=[str(server.address)])
             await talk(await start_member(nursery, config), await start_member(nursery, config))
             inner.cancel_scope.cancel()
-        assert server.statistics().stored_items <= 100
+        assert server.statistics().stored_items <= 50
         assert server.statistics().queries_sent < 100

@@ -125,7 +125,7 @@ _QUERIES = {
     b"find_node": {b"target": bytes(20)},
 }
 _CERTIFICATE = Certificate.generate()
-_SERVER = Server(DhtConfig(max_items=8), bytes(32), lambda target: [])
+_SERVER = Server(DhtConfig(max_items=8), bytes(32), lambda target, family: [])
 _CONFIGURATION = b"""
 version = 1
 listen = "127.0.0.1:0"

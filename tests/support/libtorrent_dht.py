@@ -4,6 +4,8 @@ import time
 
 import libtorrent
 
+from rendezvous import Address
+
 _PRIVATE = {
     "outgoing_interfaces": "127.0.0.1",
     "enable_dht": True,
@@ -30,9 +32,9 @@ def wait_for_alert(session, accept, seconds=20):
     raise TimeoutError("libtorrent did not report in time")
 
 
-def start_session(port=0, *, ban=False):
+def start_session(port=0, *, ban=False, host="127.0.0.1"):
     """Returns the session and its UDP port. With `ban`, the default per-address limit stays."""
-    settings = _PRIVATE | {"listen_interfaces": f"127.0.0.1:{port}"}
+    settings = _PRIVATE | {"listen_interfaces": str(Address(host, port))}
     session = libtorrent.session(settings | ({} if ban else {"dht_block_ratelimit": 1_000_000}))
 
     def udp_port(alert):
@@ -56,16 +58,18 @@ def wait_for_contacts(session, count):
 
 
 class LibtorrentDht:
-    def __init__(self, size, first_ports=()):
-        started = map(start_session, [*first_ports, *[0] * (size - len(first_ports))])
+    def __init__(self, size, first_ports=(), host="127.0.0.1"):
+        started = (
+            start_session(p, host=host) for p in [*first_ports, *[0] * (size - len(first_ports))]
+        )
         self.sessions, self.ports = map(list, zip(*started, strict=True))
         for session, own in zip(self.sessions, self.ports, strict=True):
             for port in self.ports:
                 if port != own:
-                    session.add_dht_node(("127.0.0.1", port))
+                    session.add_dht_node((host, port))
         for session in self.sessions:
             wait_for_contacts(session, min(size - 1, 8))
-        self.router = f"127.0.0.1:{self.ports[0]}"
+        self.router = str(Address(host, self.ports[0]))
 
     def __enter__(self):
         return self

@@ -21,6 +21,10 @@ class Namespace:
     def ip(self, command):
         _call("ip", "-n", self.name, *command.split())
 
+    def add_address(self, address, device="eth0"):
+        suffix = "/64 nodad" if ":" in address else "/24"
+        self.ip(f"address add {address}{suffix} dev {device}")
+
     def run(self, *command, input=None):
         _call(*self.prefix, *command, input=input)
 
@@ -59,11 +63,11 @@ class Namespaces(ExitStack):
         return namespace
 
     def host(self, bridge, address, gateway=None):
-        """A new namespace on `bridge`, with `address`/24."""
+        """A new namespace on `bridge`, with `address`/24, or /64 if that is IPv6."""
         host, port = self.add(), f"port{self._count}"
         bridge.ip(f"link add {port} type veth peer name eth0 netns {host.name}")
         bridge.ip(f"link set {port} master br0 up")
-        host.ip(f"address add {address}/24 dev eth0")
+        host.add_address(address)
         host.ip("link set eth0 up")
         if gateway:
             host.ip(f"route add default via {gateway}")
