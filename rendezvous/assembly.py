@@ -12,6 +12,7 @@ from pathlib import Path
 
 import trio
 
+from ._base.clock import unix_minute
 from ._base.tasks import Alarm, open_background
 from .actors import Merged, Swarm
 from .config import Config
@@ -42,6 +43,7 @@ from .swarm.inbox import Inbox
 from .swarm.neighbors import Neighbors
 from .swarm.outbox import Outbox
 from .swarm.redial import Redials
+from .swarm.remembered import Remembered
 from .swarm.sessions import Sessions
 from .swarm.spreader import Spreader
 from .swarm.swarm import TopicSwarm
@@ -92,9 +94,17 @@ async def open_topic_parts(
                 log = MessageLog(path, config.history, environment.wall_clock)
                 stack.enter_context(closing(log))
             dialect = _own_dialect(node, credentials, config, alarm, log)
+        remembered = None
+        if node.config.data_dir is not None and not config.interop:
+            data_dir, routers = Path(node.config.data_dir), node.config.dht_routers
+            remembered = Remembered(data_dir, routers, dialect.neighbors, environment.wall_clock)
+            remembered.use([each.fingerprint for each in secrets])
 
         def change_secrets(secret: str | bytes, previous: str | bytes | None) -> None:
-            _hold(node, records, topic_secrets(keys.with_secret(secret), previous, config), config)
+            held = topic_secrets(keys.with_secret(secret), previous, config)
+            _hold(node, records, held, config)
+            if remembered is not None:
+                remembered.use([each.fingerprint for each in held])
             node.switchboard.review()
             dialect.show_secrets()
 
@@ -108,6 +118,7 @@ async def open_topic_parts(
             spreader=dialect.spreader,
             announcements=Announcements(dialect.neighbors, environment.wall_clock),
             redials=Redials(node.config.links.redial_for, environment.random),
+            remembered=remembered,
             alarm=alarm,
         )
         with dialect.attach(swarm.dispatcher):
@@ -117,7 +128,10 @@ async def open_topic_parts(
             try:
                 yield TopicParts(node, swarm, records, progress, change_secrets)
             finally:
+                neighbors = swarm.neighbors()
                 await swarm.leave()
+                minute = unix_minute(environment.wall_clock())
+                await records.withdraw(minute, swarm.local_peer(), neighbors)
 
 
 def _hold(

@@ -35,6 +35,13 @@ class NeighborDown:
     reason: str
 
 
+IT_LEFT = "it left"
+IT_MADE_ROOM = "it made room for another peer"
+WE_MADE_ROOM = "we made room for another peer"
+EVICTIONS = (IT_MADE_ROOM, WE_MADE_ROOM)
+"""The reasons of a `NeighborDown` whose peer is still in the swarm."""
+
+
 @dataclass(frozen=True, slots=True)
 class JoinFailed:
     """A peer that we were asked to join could not be joined."""
@@ -47,6 +54,14 @@ class JoinFailed:
     """Seconds by which its clock is ahead of ours, when that was the cause."""
     untrusted: bool = False
     """It shares the secret, but one side does not trust the other's key."""
+
+
+NO_ROOM = "it has no room for us"
+
+
+def has_answered(failure: JoinFailed) -> bool:
+    """Whether the peer is alive and can be dialled."""
+    return failure.refused or failure.clock_offset is not None or failure.reason == NO_ROOM
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """Starts a node: opens its files and sockets in order, and closes them in reverse."""
 
 import os
+import time
 from collections.abc import AsyncIterator
 from contextlib import (
     AbstractAsyncContextManager,
@@ -33,6 +34,7 @@ from .reachability import OwnAddresses
 from .records.keys import TopicKeys
 from .records.lan_store import open_lan
 from .swarm import Switchboard
+from .swarm.remembered import forget_old_topics
 from .topic import Topic
 from .transport import Links
 from .transport.handshake import Handshake
@@ -79,6 +81,8 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         identity = stack.enter_context(
             open_identity(data_dir, environment.random, own_certificate(config))
         )
+        if data_dir is not None:
+            forget_old_topics(data_dir, time.time())
         store = config.trust.store
         if store is None and data_dir is not None:
             store = stack.enter_context(closing(TrustDatabase(data_dir)))

@@ -12,9 +12,10 @@ from typing import NoReturn
 
 import trio
 
+from .._base.tables import drop_oldest
 from .._base.tasks import Bell
-from ..events import JoinFailed, State, Status
-from ..peers import Peer
+from ..events import IT_LEFT, JoinFailed, NeighborDown, State, Status, has_answered
+from ..peers import Peer, Reach, is_ip, reach
 from ..records import Fetched, Published, Record
 from ._channels import Channels, Toolkit
 from ._diagnosis import diagnose
@@ -27,6 +28,10 @@ _RECENT_MINUTES = 2
 _EAGER_SECONDS = 20.0
 """A search polls at full speed for this long, and then slows in step with its age."""
 _PAST_MINUTE_SECONDS = 15.0
+_SUSPECT_SECONDS = 2.0
+"""A join takes five round trips. A dial to a host that is gone would take 5 s to fail."""
+_YIELD_SECONDS = 8.0
+"""Two rounds of taking a place. In a crowd of searchers, those that can be dialled go first."""
 _HAS_LEADS = (State.PEERS_UNREACHABLE, State.CLOCK_SKEW, State.NOT_TRUSTED)
 _PROBE_SECONDS = 2.0
 _SLOW_PROBE_SECONDS = 20.0
@@ -45,19 +50,32 @@ async def bootstrap(
     """`peers` are dialled along with whatever the records name."""
     kit, config = Toolkit(channels), config or BootstrapConfig()
     older_first = config.check_older_records_first_on_startup
+    left: dict[bytes, None] = {}
     with await kit.swarm.watch() as changes:
         while True:
             if not (await kit.look()).neighbors:
-                await _Search(kit, config, peers, older_first).run(changes)
+                await _Search(kit, config, peers, older_first, left).run(changes)
                 older_first = False
             kit.report(Status(State.JOINED, "connected to the swarm"))
+            left = {}
             while (await kit.look()).neighbors:
-                await changes.receive()
+                _note_leaver(left, await changes.receive())
             # The overlay has spares of its own. Records would send everyone to the same few.
             kit.report(Status(State.SEARCHING, "lost the last neighbour"))
             with trio.move_on_after(config.no_peers_retry_interval):
                 while not (await kit.look()).neighbors:
-                    await changes.receive()
+                    _note_leaver(left, await changes.receive())
+
+
+def _looks_reachable(me: Peer) -> bool:
+    """Our first address is the one that we were told to advertise, or that of our interface."""
+    return any(is_ip(a.host) and reach(a.host) is Reach.WORLD for a in me.addrs[:1])
+
+
+def _note_leaver(left: dict[bytes, None], change: Change) -> None:
+    if isinstance(change, NeighborDown) and change.reason == IT_LEFT:
+        left[change.peer] = None
+        drop_oldest(left, _MAX_CANDIDATES)
 
 
 @dataclass(slots=True)
@@ -68,12 +86,17 @@ class _Candidate:
     is_recent: bool
     tries: int = 0
     due_at: float = -math.inf
+    suspect_at: float = math.inf
     failure: JoinFailed | None = None
 
     def postpone(self, now: float, config: BootstrapConfig) -> None:
         backoff = config.discovery_poll_interval * 2 ** min(self.tries, 16)
         self.due_at = now + min(backoff, config.max_poll_interval)
+        self.suspect_at = min(self.suspect_at, now + _SUSPECT_SECONDS)
         self.tries += 1
+
+    def is_silent(self, now: float) -> bool:
+        return not has_answered(self.failure) if self.failure else self.suspect_at <= now
 
     def renew(self) -> None:
         self.expires_at = max(self.expires_at, trio.current_time() + _CANDIDATE_SECONDS)
@@ -81,8 +104,15 @@ class _Candidate:
 
 class _Search:
     def __init__(
-        self, kit: Toolkit, config: BootstrapConfig, given: Sequence[Peer], older_first: bool
+        self,
+        kit: Toolkit,
+        config: BootstrapConfig,
+        given: Sequence[Peer],
+        older_first: bool,
+        left: dict[bytes, None],
     ) -> None:
+        """`left` are peers that said goodbye, so that a failure to reach them is no news."""
+        self._left = left
         self._kit = kit
         self._config = config
         self._given = {peer.id for peer in given}
@@ -119,13 +149,37 @@ class _Search:
         expires_at = trio.current_time() + _CANDIDATE_SECONDS
         distance = abs(record.minute - self._kit.minute())
         for index, peer in enumerate((record.content.publisher, *record.content.peers)):
-            if (known := self._candidates.get(peer)) is not None:
+            if index == 0 and record.content.withdrawn:
+                self._left[peer.id] = None
+                drop_oldest(self._left, _MAX_CANDIDATES)
+            elif (known := self._candidates.get(peer)) is not None:
                 known.renew()
-            elif peer.id != self._own_id and len(self._candidates) < _MAX_CANDIDATES:
+            elif peer.id != self._own_id and self._make_room():
                 is_recent = distance <= _RECENT_MINUTES
                 self._candidates[peer] = _Candidate((distance, index > 0), expires_at, is_recent)
                 self._named.ring()
         self._report()
+
+    def _make_room(self) -> bool:
+        """The dead must not fill the table, so the one that was tried most makes way."""
+        candidates = self._candidates
+        if len(candidates) >= _MAX_CANDIDATES:
+            tried = [p for p, c in candidates.items() if c.tries and p.id not in self._given]
+            if not tried:
+                return False
+            del candidates[max(tried, key=lambda peer: candidates[peer].tries)]
+        return True
+
+    def _suspects(self) -> set[bytes]:
+        """The publishers whose records have led nowhere: we have dialled all that they name."""
+        now, candidates = trio.current_time(), self._candidates
+        silent = {peer for peer, candidate in candidates.items() if candidate.is_silent(now)}
+        contents = (record.content for fetch in self._fetches for record in fetch.records)
+        return {peer.id for peer in silent} - {
+            content.publisher.id
+            for content in contents
+            if any(peer in candidates and peer not in silent for peer in content.peers)
+        }
 
     def _note_failure(self, failure: JoinFailed) -> None:
         for peer, candidate in self._candidates.items():
@@ -144,10 +198,7 @@ class _Search:
                 # A past minute stops changing once the puts that began in it have landed.
                 settled = self._kit.wall_clock() % 60 > _PAST_MINUTE_SECONDS and self._fetches
                 max_age = _PAST_MINUTE_SECONDS if settled else 0.0
-                if self._is_blocked(minute):
-                    nursery.start_soon(self._fetch, minute + 1, 0.0, fetches)
-                else:
-                    nursery.start_soon(self._fetch, minute - 1, max_age, fetches)
+                nursery.start_soon(self._fetch, minute - 1, max_age, fetches)
             self._fetches = fetches
             self._polled.set()
             self._report()
@@ -164,13 +215,6 @@ class _Search:
         for record in fetched.records:
             self._consider(record)
 
-    def _is_blocked(self, minute: int) -> bool:
-        """Whether peers that we cannot reach hold every slot. Searchers then meet in the next."""
-        records = (record for fetch in self._fetches for record in fetch.records)
-        holders = {record.content.publisher.id for record in records if record.minute == minute}
-        failed = {peer.id for peer, candidate in self._candidates.items() if candidate.failure}
-        return len(holders & {self._own_id, *failed}) >= self._config.max_bootstrap_records
-
     def _slowed(self, interval: float) -> float:
         age = trio.current_time() - self._started_at
         slowed = min(interval * age / _EAGER_SECONDS, self._config.max_poll_interval)
@@ -181,13 +225,18 @@ class _Search:
             await self._polled.wait()
             if self._candidates:
                 await trio.sleep(self._config.discovery_poll_interval)
-        last_minute, result = None, Published.FAILED
+        last_minute, result, offered = None, Published.FAILED, set[bytes]()
         while True:
             minute = self._kit.minute()
             if minute != last_minute or result is Published.FAILED:
                 last_minute, result = minute, await self._kit.records.publish(minute)
-            elif result is Published.FULL and self._is_blocked(minute):
-                await self._kit.records.publish(minute + 1)
+                offered = set()
+            elif result is Published.FULL and (dead := self._suspects()) - offered:
+                # Once we have had a place, we leave it at that until the next minute. Searchers
+                # that cannot reach each other would otherwise replace each other for ever.
+                offered, result = dead, await self._kit.records.publish(minute, dead)
+                if result is Published.FULL and not _looks_reachable((await self._kit.look()).me):
+                    await self._kit.sleep(_YIELD_SECONDS, _YIELD_SECONDS)
             await trio.sleep(self._slowed(self._config.no_peers_retry_interval))
 
     async def _dial(self) -> NoReturn:
@@ -227,8 +276,12 @@ class _Search:
                 await self._fetch(self._kit.minute() + offset, 0.0, [])
 
     def _report(self) -> None:
-        # A peer from an old record has most likely just left, which is no news.
-        candidates = self._candidates.values()
+        # A peer that has left is no news, and one from an old record has most likely just left.
+        candidates = [
+            candidate
+            for peer, candidate in self._candidates.items()
+            if peer.id not in self._left or peer.id in self._given
+        ]
         failures = {
             c.failure.peer: c.failure
             for c in candidates

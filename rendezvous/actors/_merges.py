@@ -128,11 +128,12 @@ async def _fetch_recent(kit: Toolkit) -> list[Record]:
 
 
 def _foreign(records: Iterable[Record], view: SwarmView) -> list[Record]:
-    """Without those that are known to come from our own swarm."""
+    """Without those that are withdrawn, or known to come from our own swarm."""
     return [
         record
         for record in records
         if record.content.publisher.id != view.me.id
+        and not record.content.withdrawn
         and record.content.publisher.id not in view.announced.get(record.minute, ())
     ]
 

@@ -2,13 +2,13 @@
 
 import functools
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from typing import NamedTuple, TypeVar
 
 import trio
 
 from .._base.tables import drop_oldest
-from ..records import Fetched, Published, Record, RecordContent, RecordStore
+from ..records import Fetched, Published, Record, RecordContent, RecordStore, ReplacingStore
 from ._requests import CHANNEL_SIZE, Reply, Watchers, ask
 from ._swarm import SwarmChannel
 
@@ -31,6 +31,7 @@ class _Fetch(NamedTuple):
 
 class _Publish(NamedTuple):
     minute: int
+    dead: Collection[bytes]
     reply: Reply[Published]
 
 
@@ -48,8 +49,9 @@ class RecordChannel(NamedTuple):
         """A minute's records, from the cache if it has them no older than `max_age`."""
         return await ask(self.requests, lambda reply: _Fetch(minute, max_age, reply))
 
-    async def publish(self, minute: int) -> Published:
-        return await ask(self.requests, lambda reply: _Publish(minute, reply))
+    async def publish(self, minute: int, dead: Collection[bytes] = ()) -> Published:
+        """Where the store allows it, our record may take the place of one of the `dead`."""
+        return await ask(self.requests, lambda reply: _Publish(minute, dead, reply))
 
     async def watch(self) -> trio.MemoryReceiveChannel[Record]:
         """Others' records as any actor's request comes across them. They may repeat."""
@@ -64,7 +66,7 @@ class RecordOwner:
         self._found, self._finds = trio.open_memory_channel[Record](CHANNEL_SIZE)
         self._cache: dict[int, tuple[float, Fetched]] = {}
         self._fetching: dict[int, list[Reply[Fetched]]] = {}
-        self._publishing: dict[int, list[Reply[Published]]] = {}
+        self._publishing: dict[int, list[_Publish]] = {}
         self._budget_at = -_BURST * _SECONDS_PER_OPERATION + trio.current_time()
 
     async def run(self, requests: trio.MemoryReceiveChannel[RecordRequest]) -> None:
@@ -76,10 +78,10 @@ class RecordOwner:
                         reply.send_nowait(self._watchers.add())
                     case _Fetch():
                         self._on_fetch(nursery, request)
-                    case _Publish(minute, reply):
+                    case _Publish(minute):
                         if minute not in self._publishing:
                             nursery.start_soon(self._publish, minute)
-                        self._publishing.setdefault(minute, []).append(reply)
+                        self._publishing.setdefault(minute, []).append(request)
 
     def _on_fetch(self, nursery: trio.Nursery, request: _Fetch) -> None:
         cached = self._cache.get(request.minute)
@@ -112,10 +114,21 @@ class RecordOwner:
             view = await self._swarm.look(minute)
             return RecordContent(view.me, view.neighbors, view.hashes, bool(view.announced))
 
-        operation = functools.partial(self._store.publish, minute, describe, self._found)
-        result = await self._within_budget(operation, Published.FAILED)
-        for reply in self._publishing.pop(minute):
-            reply.send_nowait(result)
+        def named_dead() -> set[bytes]:
+            return {id for request in self._publishing[minute] for id in request.dead}
+
+        async def write() -> Published:
+            if not isinstance(self._store, ReplacingStore):
+                return await self._store.publish(minute, describe, self._found)
+            while True:
+                dead = named_dead()
+                result = await self._store.replace(minute, describe, self._found, dead)
+                if result is not Published.FULL or dead == named_dead():
+                    return result
+
+        result = await self._within_budget(write, Published.FAILED)
+        for request in self._publishing.pop(minute):
+            request.reply.send_nowait(result)
 
     async def _within_budget(
         self, operation: Callable[[], Awaitable[_Result]], failure: _Result

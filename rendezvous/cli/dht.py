@@ -67,8 +67,9 @@ async def _print_record(printer: Printer, record: Record) -> None:
     content, publisher = record.content, record.content.publisher
     moment = datetime.datetime.fromtimestamp(record.minute * 60, datetime.UTC)
     addrs = list(map(str, publisher.addrs))
+    where = "(it has left)" if content.withdrawn else ",".join(addrs) or "-"
     await printer.result(
-        f"{moment:%H:%M} UTC  slot {record.slot}  {publisher.id.hex()}@{','.join(addrs) or '-'}  "
+        f"{moment:%H:%M} UTC  slot {record.slot}  {publisher.id.hex()}@{where}  "
         f"neighbours: {' '.join(short(peer.id) for peer in content.peers) or 'none'}",
         "record",
         minute=record.minute,

@@ -14,6 +14,8 @@ Becoming neighbours takes a Neighbor each way. The rules are iroh-gossip's, exce
   it then insists once, so that two survivors do not stay an island.
 - A ForwardJoin walks on past the joiner's neighbours. In a small swarm most would end there.
 - Of several joins at once only the first is a Join. Each Join reshuffles a view's worth of links.
+- A peer that we evicted and that insists on coming back has no other way in, as behind NAT. It
+  becomes a guest: a neighbour that takes no place in the view and is not evicted again.
 - Nothing that a third party says about a peer replaces what the peer told us itself.
 """
 
@@ -21,6 +23,8 @@ import math
 from random import Random
 from typing import NamedTuple
 
+from .._base.tables import drop_oldest
+from ..events import IT_LEFT, IT_MADE_ROOM, WE_MADE_ROOM
 from .messages import (
     Disconnect,
     ForwardJoin,
@@ -39,6 +43,9 @@ _REPLY_SECONDS = 5.0
 _MAX_PENDING = 64
 _MAX_REFUSALS = 3
 _ONE_JOIN_SECONDS = 2.0
+_RETURN_SECONDS = 300.0
+"""A peer with too few neighbours insists once a minute, at a spare that it picks at random."""
+_MAX_EVICTED = 256
 
 
 class Send(NamedTuple):
@@ -69,6 +76,8 @@ class HyParView:
         """Active peers whose next Neighbor may be an echo of our reply."""
         self._withdrawn: dict[bytes, float] = {}
         """Peers that we evicted while their reply was on its way, and when."""
+        self._evicted: dict[bytes, float] = {}
+        self._guests: set[bytes] = set()
         self._asked: set[bytes] = set()
         self._refusals = 0
         self._insisted = False
@@ -79,6 +88,11 @@ class HyParView:
     @property
     def deadline(self) -> float:
         return min(self._refill_at, self._shuffle_at)
+
+    @property
+    def _taken(self) -> int:
+        """How many of the view's places are taken."""
+        return len(self.active) - len(self._guests)
 
     def is_pending(self, peer: bytes) -> bool:
         return peer in self._pending
@@ -145,12 +159,12 @@ class HyParView:
                 self._on_disconnect(sender, alive, now)
 
     def _on_join(self, joiner: PeerInfo, now: float) -> None:
-        self._activate(joiner, now)
+        self._activate(joiner, now, insists=True)
         self._pending.pop(joiner.id, None)
         self._request(joiner, now, high_priority=True)
         forward = ForwardJoin(joiner, self._config.active_walk_length)
         for peer in self.active.items():
-            if peer[0] != joiner.id:
+            if peer[0] != joiner.id and peer[0] not in self._guests:
                 self.output.append(Send(PeerInfo(*peer), forward))
 
     def _on_neighbor(self, peer: PeerInfo, high_priority: bool, now: float) -> None:
@@ -159,7 +173,7 @@ class HyParView:
             return
         is_reply = self._pending.pop(peer.id, None) is not None or peer.id in self._answered
         self._answered.discard(peer.id)
-        has_room = peer.id in self.active or len(self.active) < self._config.active_view_size
+        has_room = peer.id in self.active or self._taken < self._config.active_view_size
         if not (high_priority or has_room):
             self._disconnect(peer, alive=True)
             self._add_passive(peer)
@@ -167,7 +181,7 @@ class HyParView:
         if not is_reply:
             self._answered.add(peer.id)
             self.output.append(Send(peer, Neighbor(high_priority, self.me.data)))
-        self._activate(peer, now)
+        self._activate(peer, now, insists=high_priority and not is_reply)
         if is_reply:
             self._refill(now)
 
@@ -198,7 +212,7 @@ class HyParView:
         if self._pending.pop(sender, None) is not None:
             self._refusals += 1
         was_active = sender in self.active
-        self._deactivate(sender, "it made room for another peer" if alive else "it left")
+        self._deactivate(sender, IT_MADE_ROOM if alive else IT_LEFT)
         if not alive:
             self.passive.pop(sender, None)
             self._start_refill_round()
@@ -233,7 +247,7 @@ class HyParView:
             for peer, sent_at in self._pending.items()
             if sent_at + patience > now and peer not in self.active
         ]
-        if len(self.active) + len(awaited) >= size:
+        if self._taken + len(awaited) >= size:
             self._refill_at = min([self._refill_at, *awaited])
             return
         fresh = self._sample(self.passive, 1, *self._pending, *self._asked)
@@ -262,25 +276,35 @@ class HyParView:
         self._refill_at = min(self._refill_at, now + self._config.neighbor_request_timeout)
         self.output.append(Send(peer, Neighbor(high_priority, self.me.data)))
 
-    def _activate(self, peer: PeerInfo, now: float) -> None:
+    def _activate(self, peer: PeerInfo, now: float, *, insists: bool) -> None:
         if peer.id in self.active:
             self.active[peer.id] = peer.data
             return
-        if len(self.active) >= self._config.active_view_size:
-            (evicted,) = self._sample(self.active, 1)
-            self._disconnect(evicted, alive=True)
-            if self._pending.pop(evicted.id, None) is not None:
-                self._withdrawn[evicted.id] = now
-            self._deactivate(evicted.id, "we made room for another peer")
-            self._add_passive(evicted)
+        has_returned = now < self._evicted.pop(peer.id, -math.inf) + _RETURN_SECONDS
+        if self._taken >= self._config.active_view_size:
+            if insists and has_returned and len(self._guests) < self._config.max_guests:
+                self._guests.add(peer.id)
+            else:
+                self._evict(now)
         self.passive.pop(peer.id, None)
         self.active[peer.id] = peer.data
         self.output.append(Up(peer.id))
+
+    def _evict(self, now: float) -> None:
+        (evicted,) = self._sample(self.active, 1, *self._guests)
+        self._disconnect(evicted, alive=True)
+        if self._pending.pop(evicted.id, None) is not None:
+            self._withdrawn[evicted.id] = now
+        self._evicted[evicted.id] = now
+        drop_oldest(self._evicted, _MAX_EVICTED)
+        self._deactivate(evicted.id, WE_MADE_ROOM)
+        self._add_passive(evicted)
 
     def _deactivate(self, peer: bytes, reason: str) -> None:
         if peer in self.active:
             del self.active[peer]
             self._answered.discard(peer)
+            self._guests.discard(peer)
             self.output.append(Down(peer, reason))
 
     def _disconnect(self, peer: PeerInfo, *, alive: bool) -> None:

@@ -8,6 +8,8 @@ from .._base.checks import Section, bounded
 @dataclass(frozen=True, kw_only=True)
 class GossipConfig(Section):
     active_view_size: int = bounded(5, 2, 64)
+    max_guests: int = bounded(64, 0, 256)
+    """Neighbours beyond the view, for peers that have no other way in. iroh-gossip has none."""
     passive_view_size: int = bounded(30, 1, 1024)
     active_walk_length: int = bounded(6, 0, 64)
     passive_walk_length: int = bounded(3, 0, 64)

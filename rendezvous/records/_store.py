@@ -1,9 +1,9 @@
 """The seam through which the actors see the DHT."""
 
 import enum
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import trio
 
@@ -51,3 +51,13 @@ class RecordStore(Protocol):
         `describe` is awaited just before a write: until the DHT has answered, a node does not
         know its own address.
         """
+
+
+@runtime_checkable
+class ReplacingStore(RecordStore, Protocol):
+    """A store with few places, in which one member's record can make way for another's."""
+
+    async def replace(
+        self, minute: int, describe: Describe, found: Found, dead: Collection[bytes]
+    ) -> Published:
+        """Like `publish`, but the places of the `dead` publishers count as free."""

@@ -3,10 +3,14 @@
 A DHT node holds one value per slot, so a minute has several. A publisher takes the lowest free
 one and reads it back. If two raced for it, it belongs to the one that most nodes hold, and the
 other moves up. Since slots fill in order, a reader need not look past an empty one.
+
+Any holder of the secret can replace the value of a slot above 0, by writing a higher sequence
+number. So a leaver withdraws its record, and the living take the places of the dead.
 """
 
 import math
 from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from random import Random
 
@@ -16,16 +20,17 @@ from .._base.ed25519 import KeyPair
 from .._base.tables import drop_oldest
 from ..dht import MAX_SEQ, Dht, DhtConfig, MutableItem
 from ..errors import ProtocolError
+from ..peers import Peer
 from ._store import Describe, Fetched, Found, Published
 from .keys import TopicKeys
-from .record import Record, sign_record, verify_record
+from .record import Record, RecordContent, sign_record, verify_record
 from .sealing import open_value, seal_value
 
 _KEPT_MINUTES = 8
 _MAX_VALUES_PER_SLOT = 16
 _FRESH_SECONDS = 0.5
 _TAKEN_SECONDS = 20.0
-"""A slot that is taken changes only if the DHT itself was split, so it is seldom read again."""
+"""Once slot 0 is taken it changes only if the DHT itself was split, so it is seldom read again."""
 _OVERWRITE_SECONDS = 1.5
 """How long after our put a rival's may land, if it saw the slot free just before."""
 
@@ -36,12 +41,17 @@ class _Slot:
     index: int
     lock: trio.Lock = field(default_factory=trio.Lock)
     values: dict[bytes, Record | None] = field(default_factory=dict)
-    """Every value seen here; None for those that would not open."""
+    """Every value seen here at the highest sequence number; None for those that would not open."""
+    seq: int = 0
     holders: Counter[bytes] = field(default_factory=Counter)
     read_at: float = -math.inf
     answered: bool = False
     """When the last read ended, and whether any node answered it."""
     ours: bytes | None = None
+
+    @property
+    def is_replaceable(self) -> bool:
+        return self.index > 0 and self.seq < MAX_SEQ
 
 
 class DhtRecordStore:
@@ -65,6 +75,7 @@ class DhtRecordStore:
         self._max_records = max_records
         self._indexes = range(1 if hidden else 0, max_records)
         self._minutes: dict[int, list[_Slot]] = {}
+        self._has_withdrawn = False
 
     @property
     def id(self) -> bytes:
@@ -101,31 +112,59 @@ class DhtRecordStore:
         return Fetched(records, len(opened) - len(records), any(reached))
 
     async def publish(self, minute: int, describe: Describe, found: Found) -> Published:
+        return await self.replace(minute, describe, found, ())
+
+    async def replace(
+        self, minute: int, describe: Describe, found: Found, dead: Collection[bytes]
+    ) -> Published:
+        if dead:  # Our own record may have been replaced since we last looked.
+            await self.fetch(minute, found)
         for attempt in range(self._config.retries + 1):
             if attempt:
                 jitter = self._random.uniform(0, self._config.max_retry_jitter)
                 await trio.sleep(self._config.base_retry_interval + jitter)
-            if (result := await self._place(minute, describe, found)) is not Published.FAILED:
+            result = await self._place(minute, describe, found, dead)
+            if result is not Published.FAILED:
                 break
         return result
 
-    async def _place(self, minute: int, describe: Describe, found: Found) -> Published:
+    async def withdraw(self, minute: int, me: Peer, neighbors: Sequence[Peer]) -> None:
+        """Free our slots of the minutes that searchers read, and write no more."""
+        self._has_withdrawn = True
+        # Release 0.1.0 does not know the flag. With no address, its dial fails at once.
+        content = RecordContent(Peer(me.id, spki=me.spki), tuple(neighbors), withdrawn=True)
+
+        async def free(slot: _Slot) -> None:
+            await self._put(slot, self._seal(slot, content), slot.seq + 1, cas=slot.seq)
+
+        async with trio.open_nursery() as nursery:
+            for slot in (*self._minutes.get(minute, ()), *self._minutes.get(minute - 1, ())):
+                if slot.is_replaceable and self._is_ours(slot):
+                    nursery.start_soon(free, slot)
+
+    async def _place(
+        self, minute: int, describe: Describe, found: Found, dead: Collection[bytes]
+    ) -> Published:
         slots = self._slots(minute)
         if any(map(self._is_ours, slots)):
             await trio.lowlevel.checkpoint()
             return Published.STORED
         result = Published.FULL
         for slot in slots:
-            if not slot.values and not await self._read(slot, found):
-                return Published.FAILED
-            if len(self._rivals(slots)) >= self._max_records:
+            # Whoever we are about to replace is sent to `found` first, and so gets dialled.
+            if self._is_free(slot, dead):
+                if not await self._read(slot, found, thorough=bool(slot.values)):
+                    return Published.FAILED
+                if self._is_ours(slot):
+                    return Published.STORED
+            if self._has_withdrawn or len(self._rivals(slots, dead)) >= self._max_records:
                 return Published.FULL
-            if not slot.values:
+            if self._is_free(slot, dead):
                 await self._write(slot, describe, found)
                 if self._is_ours(slot):
                     self.counts["published"] += 1
                     return Published.STORED
-                if not slot.values:
+                if self._is_free(slot, dead):
                     if slot.index:
                         return Published.FAILED
                     result = Published.FAILED  # Nodes placed next to slot 0 can swallow puts.
@@ -133,24 +172,35 @@ class DhtRecordStore:
         return result
 
     async def _write(self, slot: _Slot, describe: Describe, found: Found) -> None:
-        if slot.ours is None:
-            signed = sign_record(self._keys, self._topic.topic_hash, slot.minute, await describe())
-            slot.ours = seal_value(signed, self._topic.sealing_keys(slot.minute), self._random)
-        keys, salt = self._topic.slot(slot.minute, slot.index)
-        # Slot 0 has the reference's numbers. Elsewhere a cas that matches nothing makes the first
-        # write win on every kind of node; on `mainline` nodes an equal seq alone would overwrite.
-        seq, cas = (1, 0) if slot.index else (MAX_SEQ, MAX_SEQ)
-        await self._dht.put(MutableItem.sign(keys, salt, seq, slot.ours), cas=cas)
+        if slot.ours is None or slot.values:  # Only the retry of a first write keeps its value.
+            slot.ours = self._seal(slot, await describe())
+        if slot.index == 0:  # These are the reference's numbers.
+            await self._put(slot, slot.ours, MAX_SEQ, cas=MAX_SEQ)
+        elif slot.values:  # With a cas, a node that had missed one change would miss all others.
+            await self._put(slot, slot.ours, slot.seq + 1, cas=None)
+        else:
+            # A cas that matches nothing makes the first write win on every kind of node. On
+            # `mainline` nodes an equal seq alone would overwrite.
+            await self._put(slot, slot.ours, 1, cas=0)
         await self._read(slot, found, thorough=True)
         if slot.index == 0 and self._is_ours(slot):
             await trio.sleep(_OVERWRITE_SECONDS)
             await self._read(slot, found, thorough=True)
 
+    def _seal(self, slot: _Slot, content: RecordContent) -> bytes:
+        signed = sign_record(self._keys, self._topic.topic_hash, slot.minute, content)
+        return seal_value(signed, self._topic.sealing_keys(slot.minute), self._random)
+
+    async def _put(self, slot: _Slot, value: bytes, seq: int, *, cas: int | None) -> None:
+        keys, salt = self._topic.slot(slot.minute, slot.index)
+        await self._dht.put(MutableItem.sign(keys, salt, seq, value), cas=cas)
+
     async def _read(self, slot: _Slot, found: Found, *, thorough: bool = False) -> bool:
         """Look the slot up, or share a lookup that is under way. False if no node answered."""
         started_at = trio.current_time()
         async with slot.lock:
-            fresh_for = _TAKEN_SECONDS if slot.values and slot.answered else _FRESH_SECONDS
+            is_final = slot.values and slot.answered and not slot.is_replaceable
+            fresh_for = _TAKEN_SECONDS if is_final else _FRESH_SECONDS
             shared = slot.read_at >= started_at - fresh_for and not thorough
             for record in list(slot.values.values()):
                 if record is not None:
@@ -161,14 +211,23 @@ class DhtRecordStore:
             async with self._dht.turn():
                 search = self._dht.get(keys.public, salt, glance=not thorough)
                 async for item in search:
-                    if item.value not in slot.values and len(slot.values) < _MAX_VALUES_PER_SLOT:
-                        record = slot.values[item.value] = self._open(slot, item.value)
-                        if record is not None:
-                            await found.send(record)
+                    if (record := self._keep(slot, item)) is not None:
+                        await found.send(record)
             slot.read_at, slot.answered = trio.current_time(), search.answers > 0
             if thorough:
-                slot.holders = Counter({item.value: n for item, n in search.holders.items()})
+                held = search.holders.items()
+                slot.holders = Counter({i.value: n for i, n in held if i.value in slot.values})
             return slot.answered
+
+    def _keep(self, slot: _Slot, item: MutableItem) -> Record | None:
+        """Returns the item's record, if that is news."""
+        if slot.index and item.seq > slot.seq:
+            slot.seq, slot.values, slot.holders = item.seq, {}, Counter()
+        is_new = item.seq >= slot.seq and item.value not in slot.values
+        if not is_new or len(slot.values) >= _MAX_VALUES_PER_SLOT:
+            return None
+        slot.values[item.value] = self._open(slot, item.value)
+        return slot.values[item.value]
 
     def _open(self, slot: _Slot, value: bytes) -> Record | None:
         try:
@@ -186,9 +245,15 @@ class DhtRecordStore:
 
         return bool(slot.holders) and max(slot.holders, key=rank) == slot.ours
 
-    def _rivals(self, slots: list[_Slot]) -> set[bytes]:
-        records = (record for slot in slots for record in slot.values.values() if record)
-        return {record.content.publisher.id for record in records} - {self.id}
+    def _is_free(self, slot: _Slot, dead: Collection[bytes]) -> bool:
+        """A record under our own key that we do not hold is from an earlier run."""
+        return not slot.values or (
+            slot.is_replaceable and all(slot.values.values()) and not self._rivals([slot], dead)
+        )
+
+    def _rivals(self, slots: list[_Slot], dead: Collection[bytes]) -> set[bytes]:
+        contents = (record.content for slot in slots for record in slot.values.values() if record)
+        return {c.publisher.id for c in contents if not c.withdrawn} - {self.id, *dead}
 
     def _slots(self, minute: int) -> list[_Slot]:
         slots = self._minutes.pop(minute, None) or [_Slot(minute, i) for i in self._indexes]

@@ -28,6 +28,8 @@ class RecordContent:
     """Up to five 32-byte hashes of the last messages that it saw."""
     announced: bool = False
     """Whether the publisher also tells its own swarm of this record."""
+    withdrawn: bool = False
+    """Whether the publisher has left. Its neighbours may still be there, and its slot is free."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,14 +76,14 @@ def verify_record(signed: bytes, topic_hash: bytes, minute: int) -> RecordConten
     peer_ids = _unpack_list(content[:_LIST_BYTES])
     hashes = _unpack_list(content[_LIST_BYTES : 2 * _LIST_BYTES])
     publisher, peers = Peer(Id(key)), [Peer(Id(peer_id)) for peer_id in peer_ids]
-    announced, interop = False, True
+    announced, withdrawn, interop = False, False, True
     if extension := content[2 * _LIST_BYTES :]:
         match cbor.decode(extension):
             case {"v": 1, "r": [own, *routes], **rest}:
                 payload = rest.get("p", b"")
                 if not isinstance(payload, bytes):
                     raise ProtocolError("the record's payload is not bytes")
-                announced, interop = rest.get("a") is True, rest.get("i") is True
+                announced, withdrawn, interop = (rest.get(flag) is True for flag in "awi")
                 publisher = Peer.from_route(key, own, payload)
                 peers[: len(routes)] = map(Peer.from_route, peer_ids, routes)
             case {"v": int(version)} if version > _VERSION:
@@ -90,7 +92,7 @@ def verify_record(signed: bytes, topic_hash: bytes, minute: int) -> RecordConten
                 raise ProtocolError("the record's extension is malformed")
     if interop:
         publisher, *peers = (replace(peer, interop=True) for peer in (publisher, *peers))
-    return RecordContent(publisher, tuple(peers), tuple(hashes), announced)
+    return RecordContent(publisher, tuple(peers), tuple(hashes), announced, withdrawn)
 
 
 def _extension(content: RecordContent, peers: tuple[Peer, ...]) -> bytes:
@@ -101,6 +103,8 @@ def _extension(content: RecordContent, peers: tuple[Peer, ...]) -> bytes:
         fields["p"] = content.publisher.payload
     if content.announced:
         fields["a"] = True
+    if content.withdrawn:
+        fields["w"] = True
     if content.publisher.interop:
         fields["i"] = True
     while len(encoded := cbor.encode(fields)) > MAX_EXTENSION_BYTES:

@@ -1,11 +1,12 @@
 """A topic's secret, and the previous one for as long as the swarm is changing over."""
 
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from typing import TypeVar
 
 import trio
 
+from ..peers import Peer
 from ._store import Describe, Fetched, Found, Published
 from .dht_store import DhtRecordStore
 from .keys import TopicKeys
@@ -14,6 +15,9 @@ from .lan_store import LanRecordStore
 _Result = TypeVar("_Result")
 
 Store = DhtRecordStore | LanRecordStore
+
+_WITHDRAW_SECONDS = 0.3
+"""The puts leave at once if the slot was read in the last minute, and need not be answered."""
 
 
 class TopicRecords:
@@ -60,8 +64,26 @@ class TopicRecords:
         )
 
     async def publish(self, minute: int, describe: Describe, found: Found) -> Published:
-        results = await self._on_each(lambda store: store.publish(minute, describe, found))
-        return min(results.values(), key=(Published.FAILED, Published.STORED, Published.FULL).index)
+        return await self.replace(minute, describe, found, ())
+
+    async def replace(
+        self, minute: int, describe: Describe, found: Found, dead: Collection[bytes]
+    ) -> Published:
+        async def write(store: Store) -> Published:
+            if isinstance(store, DhtRecordStore):
+                return await store.replace(minute, describe, found, dead)
+            return await store.publish(minute, describe, found)
+
+        results = await self._on_each(write)
+        return min(results.values(), key=(Published.FAILED, Published.FULL, Published.STORED).index)
+
+    async def withdraw(self, minute: int, me: Peer, neighbors: Sequence[Peer]) -> None:
+        """It takes a moment at most, even if we are being cancelled."""
+        with trio.move_on_after(_WITHDRAW_SECONDS, shield=True):
+            async with trio.open_nursery() as nursery:
+                for store in self._stores():
+                    if isinstance(store, DhtRecordStore):
+                        nursery.start_soon(store.withdraw, minute, me, neighbors)
 
     def _stores(self) -> list[Store]:
         return [store for _, stores in self._held.values() for store in stores]

@@ -9,6 +9,7 @@ from ._line import Rate, parse_rate
 
 MAX_SECONDS = 7 * 86400.0
 MAX_NODES = 5000
+ENDINGS = ("crash", "leave")
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
@@ -79,6 +80,15 @@ class Crash(OnNodes):
 @dataclass(frozen=True, kw_only=True)
 class Restart(OnNodes):
     down_for: float = bounded(1.0, 0, MAX_SECONDS)
+    gap: float = bounded(0.0, 0, MAX_SECONDS)
+    """From one node's end to the next one's, which makes a rolling restart."""
+    ends_by: str = "crash"
+    keep_data: bool = True
+    new_address: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("ends_by", self.ends_by, ENDINGS)
 
 
 @dataclass(frozen=True, kw_only=True)

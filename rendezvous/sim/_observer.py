@@ -7,7 +7,17 @@ from dataclasses import dataclass
 import trio
 
 from ..actors import Merged
-from ..events import Event, JoinFailed, Lagged, Message, Missed, NeighborDown, NeighborUp, Status
+from ..events import (
+    WE_MADE_ROOM,
+    Event,
+    JoinFailed,
+    Lagged,
+    Message,
+    Missed,
+    NeighborDown,
+    NeighborUp,
+    Status,
+)
 from ..swarm.feed import Reader
 from ..topic import topic_parts
 from ._audit import Audit, Life
@@ -42,6 +52,9 @@ class Observer:
         self._audit = Audit()
         self._lives: dict[Member, Life] = {}
         self._readers: dict[Member, Reader[Event]] = {}
+        self._restarted_at: dict[Member, float] = {}
+        """Of the members that have had no neighbour since."""
+        self._rejoin_seconds: list[float] = []
         self._heal_seconds: float | None = None
         self._totals: Counter[str] = Counter()
         self._at_settle: Counter[str] | None = None if settle else Counter()
@@ -65,6 +78,11 @@ class Observer:
         member.host.on_datagram_sent = self._count_datagram
         self.note(member, "start", member.group.name, member.topic.id.hex()[:16])
 
+    def restarting(self, member: Member) -> None:
+        if member in self._restarted_at:
+            self._rejoin_seconds.append(math.inf)
+        self._restarted_at[member] = trio.current_time()
+
     def closing(self, member: Member, how: str) -> None:
         """Take the last from a member that is about to stop."""
         self._read(member)
@@ -80,8 +98,11 @@ class Observer:
             case NeighborUp(peer):
                 if member.first_peer_at is None:
                     member.first_peer_at = trio.current_time()
+                if (restarted_at := self._restarted_at.pop(member, None)) is not None:
+                    self._rejoin_seconds.append(trio.current_time() - restarted_at)
                 self.note(member, "up", self._numbers[peer])
             case NeighborDown(peer, reason):
+                self._totals["evictions"] += int(reason == WE_MADE_ROOM)
                 self.note(member, "down", self._numbers[peer], reason)
             case JoinFailed(peer, reason):
                 self.note(member, "join_failed", self._numbers.get(peer), reason)
@@ -144,10 +165,12 @@ class Observer:
         counts = Counter() if self._at_settle is None else self._counts() - self._at_settle
         minutes, times = (trio.current_time() - self._settle) / 60, self.first_peer_times()
         new_envelopes = counts["envelopes"] - counts["duplicates"]
+        rejoins = self._rejoin_seconds + [math.inf] * len(self._restarted_at)
         values = {
             "components": self.components(),
             "first_peer_s.p50": percentile(times, 0.5),
             "first_peer_s.p95": percentile(times, 0.95),
+            "rejoin_s.p95": percentile(rejoins, 0.95),
             "heal_s": self._heal_seconds,
             "delivery_ratio": self._delivery_ratio(),
             "missing_messages": self._missing_messages(),
@@ -158,6 +181,7 @@ class Observer:
             "repeated_deliveries": self._totals["repeats"],
             "copies_per_delivery": counts["envelopes"] / new_envelopes if new_envelopes else None,
             "merge_joins": counts["merge_joins"],
+            "evictions": counts["evictions"],
             "dht_packets_per_min": counts["dht_packets"] / minutes if minutes > 0 else None,
             "bans": bans,
         }

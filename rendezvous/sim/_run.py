@@ -133,11 +133,18 @@ class _Play:
         host.group = group.name
         host.set_bandwidth(*group.rates())
         restarts = (a for a in self._scenario.actions if isinstance(a, actions.Restart))
-        if any(action.group in (None, group.name) for action in restarts):
+        if any(action.keep_data and action.group in (None, group.name) for action in restarts):
             config = dataclasses.replace(config, data_dir=self._folder / str(number))
         member = Member(number, group, host, config, trio.current_time())
         self._observer.members.append(member)
         self._launch(member)
+        if group.run_for < actions.MAX_SECONDS:
+            self._nursery.start_soon(self._end_short_run, member)
+
+    async def _end_short_run(self, member: Member) -> None:
+        await trio.sleep(member.group.run_for)
+        if member.topic is not None and not member.is_gone:
+            self._end(member, member.group.ends_by)
 
     def _launch(self, member: Member) -> None:
         observer = self._observer
@@ -150,10 +157,18 @@ class _Play:
             member.host.power_off()
         member.scope.cancel()
 
-    async def _restart(self, member: Member, down_for: float) -> None:
-        await trio.sleep(down_for)
+    async def _restart_later(self, member: Member, action: actions.Restart, delay: float) -> None:
+        await trio.sleep(delay)
+        if member.topic is not None and not member.is_gone:
+            self._perform_on(member, action)
+
+    async def _restart(self, member: Member, action: actions.Restart) -> None:
+        await trio.sleep(action.down_for)
         await member.stopped.wait()
-        member.host.move(member.host.interface.ip)
+        member.host.move(self._world.new_ip() if action.new_address else member.host.interface.ip)
+        if not action.keep_data:
+            member.config = dataclasses.replace(member.config, data_dir=None)
+        self._observer.restarting(member)
         member.is_gone, member.scope, member.stopped = False, trio.CancelScope(), trio.Event()
         self._launch(member)
 
@@ -171,8 +186,11 @@ class _Play:
                         self._perform_on(member, action)
             elif isinstance(action, actions.OnNodes):
                 members = self._running(action.group)
-                for member in self._random.sample(members, min(action.count, len(members))):
-                    if not member.is_gone:
+                picked = self._random.sample(members, min(action.count, len(members)))
+                for turn, member in enumerate(picked):
+                    if isinstance(action, actions.Restart) and (delay := turn * action.gap):
+                        self._nursery.start_soon(self._restart_later, member, action, delay)
+                    elif not member.is_gone:
                         self._perform_on(member, action)
             else:
                 self._perform(action)
@@ -180,8 +198,8 @@ class _Play:
     def _perform_on(self, member: Member, action: actions.OnNodes) -> None:
         match action:
             case actions.Restart():
-                self._end(member, "crash")
-                self._nursery.start_soon(self._restart, member, action.down_for)
+                self._end(member, action.ends_by)
+                self._nursery.start_soon(self._restart, member, action)
             case actions.NewAddress():
                 member.host.move(self._world.new_ip())
             case actions.ClockStep():

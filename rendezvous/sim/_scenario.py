@@ -12,7 +12,7 @@ from .._base.toml import MAX_FILE_BYTES, build, parse_toml, suggestion
 from ..config import Config
 from ..errors import ConfigError
 from ..events import State
-from ._actions import ACTIONS, MAX_NODES, MAX_SECONDS, Action, check_choice
+from ._actions import ACTIONS, ENDINGS, MAX_NODES, MAX_SECONDS, Action, check_choice
 from ._line import Rate, parse_rate
 from ._mainline import DhtModel
 from ._network import STACKS, NetworkModel
@@ -23,6 +23,7 @@ METRICS = (
     "components",
     "first_peer_s.p50",
     "first_peer_s.p95",
+    "rejoin_s.p95",
     "heal_s",
     "delivery_ratio",
     "missing_messages",
@@ -31,6 +32,7 @@ METRICS = (
     "repeated_deliveries",
     "copies_per_delivery",
     "merge_joins",
+    "evictions",
     "dht_packets_per_min",
     "bans",
 )
@@ -44,6 +46,9 @@ class Group(Section):
     start: float = bounded(0.0, 0, MAX_SECONDS)
     over: float = bounded(0.0, 0, MAX_SECONDS)
     """Its nodes start evenly over this time."""
+    run_for: float = bounded(MAX_SECONDS, 0.1, MAX_SECONDS)
+    ends_by: str = "crash"
+    """How each node ends, once it has run for that long."""
     nat: str = "none"
     stack: str = "ipv4"
     clock_offset: float = bounded(0.0, -1e9, 1e9)
@@ -54,6 +59,7 @@ class Group(Section):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_choice("ends_by", self.ends_by, ENDINGS)
         check_choice("nat", self.nat, ("none", "each", "shared"))
         check_choice("stack", self.stack, list(STACKS))
         if not isinstance(self.name, str) or not self.name:

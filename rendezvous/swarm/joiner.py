@@ -51,6 +51,12 @@ class Joiner:
         for peer in peers:
             self._start(peer, _Purpose.BRIDGE if each or self._neighbors.ids else _Purpose.ENTRY)
 
+    def recall(self, peers: Sequence[Peer]) -> None:
+        """Dial the neighbours of our last run, as if they had just vanished."""
+        for peer in peers:
+            self._reports.redials.add(peer, trio.current_time(), wait=0)
+        self._alarm.advance_to(self._reports.redials.deadline)
+
     async def redial_now(self) -> None:
         """Try each lost neighbour at once. Return when one is back, or none can be reached."""
 

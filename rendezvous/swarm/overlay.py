@@ -11,6 +11,7 @@ import trio
 
 from .._base.tasks import Alarm
 from ..errors import LinkError
+from ..events import NO_ROOM
 from ..gossip.hyparview import Down, Send, Up
 from ..gossip.messages import Disconnect, MembershipMessage
 from ..peers import Peer
@@ -66,7 +67,7 @@ class Overlay:
         self._neighbors.refresh_own_route()
         self._views.handle(peer, message, trio.current_time())
         if was_asked and isinstance(message, Disconnect):
-            self._reports.ended(peer, LinkError("it has no room for us"))
+            self._reports.ended(peer, LinkError(NO_ROOM))
         self._act()
 
     def lost(self, peer: bytes, error: LinkError) -> None:

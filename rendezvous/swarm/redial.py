@@ -1,4 +1,4 @@
-"""When to try again the neighbours that vanished without a goodbye.
+"""When to try again the neighbours that vanished without a goodbye, or that our last run had.
 
 After a partition they are the shortest way back to the other side, and need no DHT.
 """
@@ -10,7 +10,7 @@ from random import Random
 from .._base.tables import drop_oldest
 from ..peers import Peer
 
-_MAX_PEERS = 8
+MAX_PEERS = 8
 _FIRST_WAIT_SECONDS = 0.25
 _MAX_WAIT_SECONDS = 60.0
 
@@ -30,11 +30,11 @@ class Redials:
         self._random = random
         self._lost: dict[bytes, _Lost] = {}
 
-    def add(self, peer: Peer, now: float) -> None:
+    def add(self, peer: Peer, now: float, wait: float = _FIRST_WAIT_SECONDS) -> None:
         if self._duration:
-            self._lost[peer.id] = _Lost(peer, now + self._duration, now + _FIRST_WAIT_SECONDS)
-            self.deadline = min(self.deadline, now + _FIRST_WAIT_SECONDS)
-            drop_oldest(self._lost, _MAX_PEERS)
+            self._lost[peer.id] = _Lost(peer, now + self._duration, now + wait)
+            self.deadline = min(self.deadline, now + wait)
+            drop_oldest(self._lost, MAX_PEERS)
 
     def discard(self, peer: bytes) -> None:
         self._lost.pop(peer, None)

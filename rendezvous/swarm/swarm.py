@@ -21,6 +21,7 @@ from .neighbors import Neighbors
 from .outbox import Outbox
 from .overlay import NeighborListener, Overlay
 from .redial import Redials
+from .remembered import Remembered
 from .sender import Sender
 from .spreader import Spreader
 
@@ -36,6 +37,7 @@ class TopicSwarm:
         archive: Archive | None,
         announcements: Announcements,
         redials: Redials,
+        remembered: Remembered | None,
         spreader: Spreader,
         alarm: Alarm,
     ) -> None:
@@ -43,12 +45,13 @@ class TopicSwarm:
         self.inbox = inbox
         self.archive = archive
         self._announcements = announcements
+        self._remembered = remembered
         self._alarm = alarm
         self.spreader = spreader
         self.sender = Sender(outbox, neighbors, spreader, inbox, archive)
         self._reports = JoinReports(inbox, redials, alarm)
         listeners: list[NeighborListener] = [announcements, self.spreader]
-        listeners += [] if archive is None else [archive]
+        listeners += [part for part in (archive, remembered) if part is not None]
         listeners += [self._reports, self.sender]
         self._overlay = Overlay(nursery, neighbors, self._reports, listeners, alarm)
         self.joiner = Joiner(nursery, neighbors, self._overlay, self._reports, alarm)
@@ -66,6 +69,9 @@ class TopicSwarm:
         nursery.start_soon(self.sender.run)
         if self.archive is not None:
             nursery.start_soon(self.archive.run)
+        if self._remembered is not None:
+            self.joiner.recall(self._remembered.load())
+            nursery.start_soon(self._remembered.run)
 
     async def wait_joined(self) -> None:
         await trio.lowlevel.checkpoint()
@@ -78,6 +84,8 @@ class TopicSwarm:
         try:
             await linger(self.sender, self.spreader, self.links, self.joiner)
         finally:
+            if self._remembered is not None:
+                self._remembered.save()
             self.sender.close()
             self.spreader.close()
             self._overlay.leave()

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from ..errors import LinkError, ProtocolError, RefusedError, UntrustedError
+from ..events import IT_LEFT
 from ..transport import Link
 from ..transport.links import IDLE_BEATS
 from .admission import decode_ticket
@@ -121,7 +122,7 @@ class Switchboard:
 
     def _on_leave(self, link: Link, frame: bytes) -> None:
         if (topic := self._topic_of(link, frame)) is not None:
-            self._end(topic, link, LinkError("it left"))
+            self._end(topic, link, LinkError(IT_LEFT))
 
     def _refuse(self, topic: _Topic, link: Link, channel: bytes, error: RefusedError) -> None:
         reason = b"\1" if isinstance(error, UntrustedError) else b""

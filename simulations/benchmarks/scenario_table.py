@@ -52,6 +52,11 @@ def healing(runs):
     return f"{seconds(times, 0.5)}, {seconds(times, 0.95)}{never}"
 
 
+def rejoining(runs):
+    times = [run["rejoin_s"]["p95"] for run in runs]
+    return f"{seconds(times, 0.5)}, {seconds(times, 1)}"
+
+
 def worst(key, pick, form):
     return lambda runs: form.format(pick(run[key] or 0 for run in runs))
 
@@ -92,6 +97,10 @@ TABLES = {
         "squatted-slot": FIRST_PEER,
         "liars": FIRST_PEER,
         "two-families": HEALING | WHOLE,
+        "short-runs": FIRST_PEER | {"Both within 10 s": share(lambda run: run["passed"])},
+        "rolling-restart": {"Back in the swarm, p95: median and worst seed": rejoining},
+        "behind-nat": HEALING
+        | {"Whole, with no eviction after 30 s": share(lambda run: run["passed"])},
         "silent-split": HEALING,
         "three-way-split": HEALING,
         "strangers": HEALING,

@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from tests.support.commands import Process, wait_for
@@ -37,3 +39,25 @@ def test_a_silent_split_heals_on_real_sockets(tmp_path, were_linked):
         everyone[0].type("one swarm again\n")
         for member in everyone[1:]:
             member.expect("message", text="one swarm again")
+
+
+def test_thirty_members_behind_nat_stay_with_one_public_member():
+    with Namespaces() as network:
+        internet = network.bridge()
+        server = network.host(internet, "10.78.0.1")
+        network.enter_context(Process("dht", "--listen", "10.78.0.1:6881", inside=server))
+        options = ("join", "room", "--dht", "10.78.0.1:6881")
+        public = network.enter_context(Process(*options, inside=server))
+        homes = []
+        for number in range(30):
+            router = network.nat(internet, f"10.78.0.{number + 10}", f"10.79.{number}.1")
+            home = network.host(router, f"10.79.{number}.2", f"10.79.{number}.1")
+            homes.append(network.enter_context(Process(*options, inside=home)))
+            homes[-1].expect("listening")
+        wait_for(lambda: len(public.neighbors()) == 30, 30)
+        evictions = len(public.events("neighbor_down"))
+        time.sleep(15)
+        assert (len(public.neighbors()), len(public.events("neighbor_down"))) == (30, evictions)
+        homes[0].type("hello\n")
+        for member in homes[1:]:
+            member.expect("message", text="hello")

@@ -49,7 +49,20 @@ async def test_two_meet_though_the_minute_is_full_of_hosts_that_have_lost_power(
     await fill_the_minute(lab.add)
     assert (lab.world.epoch + trio.current_time()) % 60 < 40
     one, two = await lab.add(), await lab.add()
-    await until(lambda: one.topic.neighbors == {two.id}, 15)
+    await until(lambda: one.topic.neighbors == {two.id}, 10)
+
+
+@pytest.mark.scenarios
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+async def test_a_fresh_pair_meets_after_fifty_short_runs_on_real_sockets(nursery, ending):
+    async with open_local_dht(3) as dht:
+        arguments = nursery, dht.config(), Clock().environment
+        for _ in range(50):
+            run = await start_member(*arguments)
+            await trio.sleep(0.3)
+            await getattr(run, ending)()
+        one, two = await start_member(*arguments), await start_member(*arguments)
+        await until(lambda: one.topic.neighbors == {two.id}, 10)
 
 
 async def test_two_meet_though_the_minute_is_full_of_closed_ports(nursery):

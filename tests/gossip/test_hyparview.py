@@ -48,6 +48,34 @@ def test_a_full_view_refuses_low_priority_and_evicts_for_high():
     assert (len(state.active), b"high" in state.active, evicted in state.passive) == (5, True, True)
 
 
+def evictions_while_all_come_back(count, **settings):
+    """Each peer knows only us, and insists whenever it is out."""
+    state, evictions = HyParView(info("me"), GossipConfig(**settings), Random(0), 0), []
+    for second in range(20):
+        for peer in map(info, range(count)):
+            if peer.id not in state.active:
+                state.handle(peer.id, m.Neighbor(True, peer.data), second)
+        evictions.append(sum(message == m.Disconnect(True) for _, message in sent(state)))
+    return state, evictions
+
+
+def test_peers_with_no_other_way_in_are_evicted_once_at_most_and_then_stay():
+    state, evictions = evictions_while_all_come_back(30)
+    assert (len(state.active), sum(evictions)) == (30, 25)
+    state.handle(b"new", m.Join(None), 20)
+    assert sum(isinstance(message, m.ForwardJoin) for _, message in sent(state)) == 4
+
+
+def test_guests_have_a_bound_and_free_their_places_when_they_go():
+    state, evictions = evictions_while_all_come_back(30, max_guests=10)
+    assert len(state.active) == 15 and evictions[-1]
+    for peer in list(state.active):
+        state.lost(peer, "gone", 20)
+    for number in range(10):
+        state.handle(b"new %d" % number, m.Neighbor(False, None), 20)
+    assert len(state.active) == 5
+
+
 def test_a_forward_join_walks_leaves_a_spare_and_ends_in_a_request():
     state = view(active=["from", "next"])
     state.handle(b"from", m.ForwardJoin(info("new"), 3), 0)
@@ -144,7 +172,7 @@ class Network:
         reached = [next(iter(self.nodes))]
         for name in reached:
             node = self.nodes[name]
-            assert len(node.active) <= 5 and len(node.passive) <= 30
+            assert len(node.active.keys() - node._guests) <= 5 and len(node.passive) <= 30
             assert not set(node.passive) & {name, *node.active}
             assert all(name in self.nodes[peer].active for peer in node.active)
             reached += [peer for peer in node.active if peer not in reached]

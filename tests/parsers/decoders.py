@@ -56,6 +56,7 @@ from rendezvous.sim.trace import read_header
 from rendezvous.swarm.admission import decode_ticket
 from rendezvous.swarm.announcements import decode_announcements
 from rendezvous.swarm.frames import Frame
+from rendezvous.swarm.remembered import decode_members
 from rendezvous.transport.bulk import Reassembly
 from rendezvous.transport.framing import FrameReader
 from rendezvous.transport.handshake import Handshake, _read_hello
@@ -347,6 +348,18 @@ DECODERS = {
         _from_file(lambda path: ClockFile(path).load()),
         StartupError,
         _json({"version": 1, "stamp": 5}),
+        JSON,
+    ),
+    "members-file": Decoder(
+        decode_members,
+        ProtocolError,
+        _json(
+            {
+                "version": 1,
+                "routers": [str(HERE)],
+                "members": [{"id": KEYS.public.hex(), "route": "8281467f0000010fa0f6", "seen": 5}],
+            }
+        ),
         JSON,
     ),
     "contacts-file": Decoder(

@@ -1,6 +1,7 @@
 """What no later release may break. Add to these files, and never take from them.
 
-`version-1` holds one sample of each stored format. Its keys and secrets guard nothing.
+`version-1` holds one sample of each format of release 0.1.0, and each later format has a folder
+of its own. Their keys and secrets guard nothing.
 """
 
 import json
@@ -22,6 +23,7 @@ from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.entries import hash_token
 from rendezvous.node import node_parts
 from rendezvous.sim.trace import read_header
+from rendezvous.swarm.remembered import decode_members
 from tests.support.commands import run
 
 from .surface import surface
@@ -89,6 +91,12 @@ def test_the_small_files_open(stored):
     assert ClockFile(data / "clock.json").load() == 117819388402270208
     assert ClockFile(data / "hub-clock.json").load() == 1797781000000
     assert load_contacts(data / "dht-contacts.json", [router]) == [("127.0.0.1", 7000)]
+
+
+def test_the_remembered_members_open():
+    (sample,) = (HERE / "members-1").iterdir()
+    peer = rendezvous.Peer.parse(f"{ID}@127.0.0.1:4000")
+    assert decode_members(sample.read_bytes()) == (["127.0.0.1:6881"], [(peer, 1797850000)])
 
 
 def test_a_trace_opens_and_its_scenario_plays(stored):

@@ -25,12 +25,12 @@ def anywhere():
     return trio.open_memory_channel(math.inf)
 
 
-async def publish(store, minute=MINUTE):
+async def publish(store, minute=MINUTE, dead=()):
     async def describe():
         return RecordContent(rendezvous.Peer(store.id))
 
     found, _kept_open = anywhere()
-    return await store.publish(minute, describe, found)
+    return await store.replace(minute, describe, found, dead)
 
 
 async def fetch(store, minute=MINUTE):
@@ -73,6 +73,26 @@ async def test_five_simultaneous_publishers_across_the_internet(lab):
         await five_publish_and_a_sixth_holds_back(
             lambda: open_store(stack, lab.config(), lab.world.add_host().environment)
         )
+
+
+async def test_records_are_withdrawn_and_replaced_on_libtorrent(libtorrent_dht):
+    async def living():
+        records = (await fetch(await open_store(stack, config))).records
+        return {r.slot: r.content.publisher.id for r in records if not r.content.withdrawn}
+
+    bootstrap = rendezvous.BootstrapConfig(max_bootstrap_records=3)
+    config = rendezvous.Config(
+        listen="127.0.0.1:0", dht_routers=[libtorrent_dht.router], hidden=True, bootstrap=bootstrap
+    )
+    async with AsyncExitStack() as stack:
+        leaver, dead, heir, searcher = [await open_store(stack, config) for _ in range(4)]
+        results = [await publish(store) for store in (leaver, dead, searcher)]
+        assert results == [Published.STORED, Published.STORED, Published.FULL]
+        await leaver.withdraw(MINUTE, rendezvous.Peer(leaver.id), [])
+        assert await living() == {2: dead.id}
+        assert await publish(heir) is Published.STORED
+        assert await publish(searcher, dead=[dead.id]) is Published.STORED
+        assert await living() == {1: heir.id, 2: searcher.id}
 
 
 async def test_peers_meet_on_libtorrent_with_junk_in_slot_0(libtorrent_dht, nursery):

@@ -44,6 +44,10 @@ def components(members):
     return sorted(sizes, reverse=True)
 
 
+async def _nothing(*_):
+    pass
+
+
 @dataclass(eq=False)
 class Member:
     node: rendezvous.Node
@@ -86,6 +90,7 @@ class Member:
             self.host.power_off()
         else:
             self.parts.links._closing = True
+            topic_parts(self.topic).records.withdraw = _nothing
             for link in list(self.parts.links._links.values()):
                 link._wire.close()
         await self.stop()
