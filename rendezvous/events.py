@@ -57,11 +57,13 @@ class JoinFailed:
 
 
 NO_ROOM = "it has no room for us"
+TWIN_PREFERRED = "it keeps another node that runs with our id"
 
 
 def has_answered(failure: JoinFailed) -> bool:
     """Whether the peer is alive and can be dialled."""
-    return failure.refused or failure.clock_offset is not None or failure.reason == NO_ROOM
+    is_turned_away = failure.reason in (NO_ROOM, TWIN_PREFERRED)
+    return failure.refused or failure.clock_offset is not None or is_turned_away
 
 
 @dataclass(frozen=True, slots=True)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from .._base.clock import EARLIEST_PLAUSIBLE_TIME
-from ..events import JoinFailed, State, Status
+from ..events import TWIN_PREFERRED, JoinFailed, State, Status
 from ..records import Fetched
 
 _ALSO_UNREADABLE = ". There are also records that our secret cannot open; check it"
@@ -34,6 +34,13 @@ def diagnose(
             return Status(
                 State.WRONG_SECRET,
                 f"peer {failure.peer.hex()[:8]} refused us; check the topic name and the secret",
+            )
+    for failure in failures:
+        if failure.reason == TWIN_PREFERRED:
+            return Status(
+                State.PEERS_UNREACHABLE,
+                f"found peer {failure.peer.hex()[:8]}, but {failure.reason}; "
+                "stop that node, or give this one a new data directory, not a copy",
             )
     if dialling:
         return Status(State.SEARCHING, "found peers, and dialling them")

@@ -113,11 +113,13 @@ class Sessions:
         chain, policy = ticket.claims.successions, self.gate.policy
         if chain and chain[-1].new == link.peer:
             self._pass_on(policy.follow(chain), link.peer)
-        self._passes[link.peer] = self.gate.admit(link, ticket)
+        held = self.gate.admit(link, ticket)
+        if not self._links.admit(link):
+            return
+        self._passes[link.peer] = held
         self._pass_on(policy.learn(chain), link.peer)
         if answer:
             link.send(self._ticket_frame(Frame.ACCEPT, link))
-        link.allow_large_frames()
         if link.peer not in self.admitted:
             age = ticket.age_ms / 1000 + link.session.round_trip  # It aged on its way here.
             self.admitted[link.peer] = Admitted(link, trio.current_time() - age)

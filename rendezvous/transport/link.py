@@ -7,6 +7,7 @@ a piece whenever its window has room. A peer of version 1 takes no fragments, so
 as urgent frames are.
 """
 
+import contextlib
 import functools
 import math
 from collections import deque
@@ -16,6 +17,7 @@ import trio
 
 from .._base.tasks import Bell
 from ..errors import LinkError, ProtocolError
+from ..events import TWIN_PREFERRED
 from .bulk import FRAGMENT, BulkQueue, Reassembly
 from .framing import FrameWriter
 from .handshake import Session
@@ -30,6 +32,8 @@ _PONG = b"\x02"
 _GOODBYE = b"\x03"
 _READING = b"\x05"
 _PATIENCE = b"\x06"
+_TWIN_REFUSED = b"\x07"
+_TWIN_KEPT = b"\x08"
 _FIRST_USER_TYPE = 0x10
 
 CONGESTED_BYTES = 1 << 20
@@ -52,6 +56,15 @@ def is_congested(writer: Wire | FrameWriter) -> bool:
     )
 
 
+async def turn_twin_away(wire: Wire) -> None:
+    """Tell a caller why it gets no link, and give it a moment to read that and hang up."""
+    wire.send(_TWIN_REFUSED)
+    wire.send(_GOODBYE)
+    with trio.move_on_after(_GOODBYE_SECONDS), contextlib.suppress(LinkError):
+        while True:
+            await wire.receive()
+
+
 class Link:
     def __init__(
         self,
@@ -60,7 +73,9 @@ class Link:
         config: LinkConfig,
         on_frame: Callable[["Link", bytes], None],
         on_close: Callable[["Link"], None],
+        on_twin: Callable[["Link", bool], None],
     ) -> None:
+        """`on_twin` hears that another node has our key, and whether the peer keeps us."""
         self.peer = session.peer
         self.session = session
         self.path = wire.path
@@ -73,6 +88,7 @@ class Link:
         self._config = config
         self._on_frame = on_frame
         self._on_close = on_close
+        self._on_twin = on_twin
         self._is_paced = session.version > 1
         self._max_backlog_bytes = _STRANGER_BACKLOG_BYTES
         self._scope = trio.CancelScope()
@@ -167,6 +183,12 @@ class Link:
         self._sources.clear()
         self._ponged.ring()
         self._on_close(self)
+
+    def tell_of_twin(self, *, is_kept: bool) -> None:
+        """Tell the peer that another node has its key, and end the link unless we keep this one."""
+        self._write(_TWIN_KEPT if is_kept else _TWIN_REFUSED)
+        if not is_kept:
+            self.close("two nodes run with its id", goodbye=True)
 
     @property
     def is_crawling(self) -> bool:
@@ -291,6 +313,16 @@ class Link:
         if whole := self._reassembly.add(frame, self._wire.max_frame_bytes):
             self._pass_up(whole)
 
+    def _on_twin_kept(self, frame: bytes) -> None:
+        if self.close_reason is None:
+            self._on_twin(self, True)
+
+    def _on_twin_refused(self, frame: bytes) -> None:
+        self._scope.cancel()
+        if self.close_reason is None:
+            self._on_twin(self, False)
+            self.close(TWIN_PREFERRED)
+
     def _on_goodbye(self, frame: bytes) -> None:
         self._scope.cancel()
         self.close("it closed the link")
@@ -303,4 +335,6 @@ _HANDLERS: dict[bytes, Callable[[Link, bytes], None]] = {
     FRAGMENT: Link._on_fragment,
     _READING: Link._on_reading,
     _PATIENCE: Link._on_patience,
+    _TWIN_REFUSED: Link._on_twin_refused,
+    _TWIN_KEPT: Link._on_twin_kept,
 }

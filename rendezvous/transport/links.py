@@ -3,7 +3,10 @@
 A dialler that gains a link to the peer while it dials never sends its Proof. So a second link
 appears in only two ways. If both sides committed to their own dial before seeing the other's,
 both keep the one dialled by the lower key. Otherwise the peer has restarted or given the old
-link up, and the new one replaces it.
+link up, and the new one replaces it, unless two nodes share the key (see `twins.py`).
+
+An inbound link waits in a lobby until a topic admits its peer. Only the links outside the lobby
+count towards `max_links`, so strangers cannot take the places of members.
 """
 
 import functools
@@ -19,9 +22,11 @@ from ..errors import ClockSkewError, LinkError
 from ..peers import Peer
 from .handshake import Handshake, Session
 from .iroh_bridge import INSTALL
-from .link import Link
+from .link import Link, turn_twin_away
+from .lobby import Lobby
 from .pulse import BEATS_TO_DEATH
 from .settings import LinkConfig
+from .twins import Caller, Twins
 from .wire import Transport, Wire
 
 _STAGGER_SECONDS = 0.1
@@ -76,7 +81,9 @@ class Links:
         self._dial_iroh = dial_iroh
         self._links: dict[bytes, Link] = {}
         self._dials: dict[Peer, _Dial] = {}
-        self._greetings: dict[trio.CancelScope, None] = {}
+        self._greetings = Lobby[trio.CancelScope](config.max_handshakes)
+        self._strangers = Lobby[Link](config.max_handshakes)
+        self._twins = Twins()
         self._running = 0
         self._ended = Bell()
         self._closing = False
@@ -93,7 +100,7 @@ class Links:
         if peer.interop:
             raise LinkError("it is in a distributed-topic-tracker swarm, which needs --interop")
         if (dial := self._dials.get(peer)) is None:
-            if len(self._dials) >= _MAX_DIALS or len(self._links) >= self._config.max_links:
+            if len(self._dials) >= _MAX_DIALS or self._is_full():
                 raise LinkError("we have too many links")
             dial = self._dials[peer] = _Dial()
             self._nursery.start_soon(self._dial, peer, dial)
@@ -105,6 +112,16 @@ class Links:
                 raise ClockSkewError(error.offset)
         raise LinkError("; ".join(map(str, dial.errors)) or "the link closed at once")
 
+    def admit(self, link: Link) -> bool:
+        """A topic lets the peer in. False if there is no place for it, and the link is closed."""
+        if link in self._strangers and self._is_full():
+            link.close("we have too many links")
+            return False
+        self._strangers.leave(link)
+        self._twins.meet(link.session)
+        link.allow_large_frames()
+        return True
+
     async def aclose(self) -> None:
         """Say goodbye on every link, and wait a moment for the peers to hang up."""
         self._closing = True
@@ -112,6 +129,9 @@ class Links:
             link.close("we left", goodbye=True)
         while self._running:
             await self._ended.wait()
+
+    def _is_full(self) -> bool:
+        return len(self._links) - len(self._strangers) >= self._config.max_links
 
     async def _dial(self, peer: Peer, dial: _Dial) -> None:
         try:
@@ -170,56 +190,80 @@ class Links:
 
     def take(self, wire: Wire) -> None:
         """Shake hands with an inbound connection."""
-        if len(self._greetings) >= self._config.max_handshakes:
-            oldest = next(iter(self._greetings))
-            del self._greetings[oldest]
-            oldest.cancel()
         scope = trio.move_on_after(self._config.handshake_timeout)
-        self._greetings[scope] = None
+        if (pushed_out := self._greetings.enter(scope, wire.path().address)) is not None:
+            pushed_out.cancel()
         self._nursery.start_soon(self._greet, wire, scope)
 
     async def _greet(self, wire: Wire, scope: trio.CancelScope) -> None:
-        session = None
+        session, is_linked = None, False
         try:
             with scope:
                 await wire.secure()
                 session = await self._handshake.accept(wire)
+                is_linked = await self._settle(wire, session)
         except LinkError as error:
             _log.debug("refused a connection from %s: %s", wire.path().address, error)
         finally:
-            self._greetings.pop(scope, None)
-            if session is not None and self._takes_over(session):
-                self._establish(wire, session)
-            else:
+            self._greetings.leave(scope)
+            if not is_linked:
                 self.refused += session is None
                 wire.close()
 
-    def _takes_over(self, inbound: Session) -> bool:
-        old = self._links.get(inbound.peer)
-        if old is None:
-            return len(self._links) < self._config.max_links
-        # Had the peer spoken on our link before we answered, it would have known of that link.
-        crossed = (
-            old.session.dialled
-            and old.session.instance == inbound.instance
-            and old.first_heard_at >= inbound.answered_at
-        )
-        if crossed and self._own_id < inbound.peer:
-            return False
-        restarted = old.session.instance != inbound.instance
-        old.close("it restarted" if restarted else "a new link replaced the old")
+    async def _settle(self, wire: Wire, inbound: Session) -> bool:
+        """Make a link of an authenticated caller's wire, if it may have one."""
+        if (old := self._links.get(inbound.peer)) is None:
+            if self._is_full():
+                return False
+        elif old.session.instance != inbound.instance:
+            return await self._settle_instances(wire, inbound, old)
+        else:
+            # Had the peer spoken on our link before we answered, it would have known of that link.
+            crossed = old.session.dialled and old.first_heard_at >= inbound.answered_at
+            if crossed and self._own_id < inbound.peer:
+                return False
+            old.close("a new link replaced the old")
+        self._establish(wire, inbound)
         return True
 
-    def _establish(self, wire: Wire, session: Session) -> None:
-        link = Link(wire, session, self._config, self._handler.receive, self._forget)
+    async def _settle_instances(self, wire: Wire, inbound: Session, old: Link) -> bool:
+        match self._twins.judge(inbound, old.session):
+            case Caller.RESTARTED:
+                old.close("it restarted")
+                self._establish(wire, inbound)
+                return True
+            case Caller.FIRST_TWIN:
+                self._twins.warn_of_theirs(old.peer, wire.path().address, old.path().address)
+                old.tell_of_twin(is_kept=False)
+                self._establish(wire, inbound).tell_of_twin(is_kept=True)
+                return True
+            case Caller.SECOND_TWIN:
+                self._twins.warn_of_theirs(old.peer, old.path().address, wire.path().address)
+                old.tell_of_twin(is_kept=True)
+                await turn_twin_away(wire)
+        return False
+
+    def _hear_of_twin(self, link: Link, is_kept: bool) -> None:
+        if link not in self._strangers:
+            self._twins.warn_of_ours(link.peer, is_kept=is_kept)
+
+    def _establish(self, wire: Wire, session: Session) -> Link:
+        link = Link(
+            wire, session, self._config, self._handler.receive, self._forget, self._hear_of_twin
+        )
         self._links[link.peer] = link
         self._running += 1
         self._nursery.start_soon(self._run, link)
+        if link.peer in self._twins:  # Only admission adds a key, so strangers cannot add theirs.
+            self._twins.meet(session)
+        if not session.dialled and (oldest := self._strangers.enter(link, wire.path().address)):
+            oldest.close("too many links were waiting for admission")
         for peer, dial in self._dials.items():
             if peer.id == link.peer:
                 dial.scope.cancel()
         if self._closing:
             link.close("we left")
+        return link
 
     async def _run(self, link: Link) -> None:
         try:
@@ -230,6 +274,7 @@ class Links:
 
     def _forget(self, link: Link) -> None:
         del self._links[link.peer]
+        self._strangers.leave(link)
         _log.debug("link to %s ended: %s", link.peer.hex()[:8], link.close_reason)
         self._handler.closed(link)
 

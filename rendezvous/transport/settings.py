@@ -12,8 +12,9 @@ class LinkConfig(Section):
     dead_after: float = 9.0
     """A link that brings nothing, or takes nothing, is dropped within this time."""
     max_links: int = 512
+    """Those that we dialled, or whose peer a topic has admitted."""
     max_handshakes: int = 128
-    """Inbound ones under way. One more pushes out the oldest."""
+    """Inbound ones under way. As many inbound links again may wait for admission."""
     max_backlog_bytes: int = bounded(32 << 20, 4 << 20)
     """A peer with more than this waiting for it is dropped."""
     redial_for: float = bounded(1800.0, 0)
