@@ -1,15 +1,12 @@
 """Standard input as lines of bytes, however it was saved."""
 
 import codecs
-import os
-import select
 
 import trio
 
 from .._base.text import marked_encoding
 from ..errors import RendezvousError
-
-_READ_BYTES = 1 << 16
+from ._streams import read_some
 
 
 class LineSplitter:
@@ -48,18 +45,9 @@ class LineSplitter:
         return lines
 
 
-def _read() -> bytes:
-    # The descriptor, not sys.stdin: a thread left blocked on that would hang the exit.
-    while True:
-        try:
-            return os.read(0, _READ_BYTES)
-        except BlockingIOError:
-            select.select([0], [], [])
-
-
 async def read_stdin() -> bytes:
     try:
-        return await trio.to_thread.run_sync(_read, abandon_on_cancel=True)
+        return await trio.to_thread.run_sync(read_some, 0, abandon_on_cancel=True)
     except OSError as error:
         raise RendezvousError(
             f"cannot read stdin ({error.strerror}); use `rendezvous serve` to run without it"

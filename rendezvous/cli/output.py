@@ -3,9 +3,7 @@
 import contextlib
 import json
 import logging
-import os
 import queue
-import select
 import sys
 import threading
 import time
@@ -17,6 +15,7 @@ from .._base.tasks import Bell, open_background
 from .._base.text import printable
 from ..events import Event, JoinFailed, Lagged, Message, Missed, NeighborDown, NeighborUp, Status
 from ..hub.shapes import event_fields
+from ._streams import write_all
 from .settings import LogConfig
 
 _MAX_PENDING_BYTES = 1 << 18
@@ -49,7 +48,7 @@ class _Notes:
                 item.set()
             else:
                 with contextlib.suppress(OSError):
-                    _write_all(2, item, sys.stderr)
+                    write_all(2, item, sys.stderr)
 
 
 _notes = _Notes()
@@ -84,18 +83,9 @@ def configure_logging(config: LogConfig) -> None:
     logging.getLogger("rendezvous").setLevel(config.level.upper())
 
 
-def _write_all(descriptor: int, text: str, stream: object) -> None:
-    data = memoryview(text.encode(getattr(stream, "encoding", "utf-8"), "backslashreplace"))
-    while data:
-        try:
-            data = data[os.write(descriptor, data) :]
-        except BlockingIOError:  # Whoever shares the descriptor may have made it non-blocking.
-            select.select([], [descriptor], [])
-
-
 def write_out(text: str) -> None:
     try:
-        _write_all(1, text, sys.stdout)
+        write_all(1, text, sys.stdout)
     except OSError as error:
         raise OutputClosedError(
             f"cannot write to stdout ({error.strerror}); keep its reader open, or redirect it"
