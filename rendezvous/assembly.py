@@ -123,6 +123,8 @@ async def open_topic_parts(
         )
         with dialect.attach(swarm.dispatcher):
             progress = Progress(swarm.inbox)
+            if node.iroh and node.iroh.relay_watch:
+                nursery.start_soon(node.iroh.relay_watch.report_forever, progress.take_relay_fault)
             swarm.start(nursery)
             nursery.start_soon(discovery, swarm, records, config, environment, progress.take)
             try:

@@ -53,16 +53,29 @@ class Progress:
     """What the actors have reported of one topic."""
 
     def __init__(self, inbox: Inbox) -> None:
-        self.status = Status(State.SEARCHING, "starting")
+        self.status = self._reported = Status(State.SEARCHING, "starting")
         self.merge_joins = 0
         self._inbox = inbox
+        self._relay_fault: str | None = None
 
     def take(self, report: Status | Merged) -> None:
         if isinstance(report, Merged):
             self.merge_joins += len(report.peers)
-        elif report != self.status:
-            self.status = report
-            self._inbox.emit(report)
+        else:
+            self._reported = report
+            self._update()
+
+    def take_relay_fault(self, fault: str | None) -> None:
+        self._relay_fault = fault
+        self._update()
+
+    def _update(self) -> None:
+        status = self._reported
+        if self._relay_fault:
+            status = Status(status.state, f"{status.detail}. Also, {self._relay_fault}")
+        if status != self.status:
+            self.status = status
+            self._inbox.emit(status)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,5 +1,6 @@
 """Starts a node: opens its files and sockets in order, and closes them in reverse."""
 
+import logging
 import os
 import time
 from collections.abc import AsyncIterator
@@ -14,12 +15,14 @@ from typing import Protocol
 
 import trio
 
+from ._base.ed25519 import KeyPair
 from ._base.extras import is_installed
 from ._base.tasks import open_background
 from .assembly import topic_secrets
 from .config import Config, checked_config
 from .discovery import make_dht
 from .environment import Environment
+from .errors import StartupError
 from .history.files import ClockFile
 from .identity import Certificate, open_identity
 from .identity.database import TrustDatabase
@@ -38,7 +41,9 @@ from .swarm.remembered import forget_old_topics
 from .topic import Topic
 from .transport import Links
 from .transport.handshake import Handshake
-from .transport.iroh_endpoint import LINK_ALPN, open_iroh
+from .transport.iroh_endpoint import LINK_ALPN, IrohEndpoint, open_iroh
+
+_log = logging.getLogger(__name__)
 
 _GOODBYE_SECONDS = 0.5
 """Longer than nearly any round trip on the internet."""
@@ -69,8 +74,23 @@ def wants_iroh(config: Config) -> bool:
     if config.iroh is not None or config.relay or config.interop:
         return config.iroh is not False
     # Every iroh endpoint asks the local network for a UPnP gateway, and the binding cannot stop
-    # that. A private node therefore opens one only when told to.
-    return config.dht_routers is None and is_installed("iroh")
+    # that. A node that stays off the public DHT therefore opens one only when told to.
+    return config.dht_routers is None and not config.lan and is_installed("iroh")
+
+
+async def _start_iroh(
+    stack: AsyncExitStack, keys: KeyPair, host: str, config: Config
+) -> IrohEndpoint | None:
+    if not wants_iroh(config):
+        return None
+    try:
+        opening = open_iroh(keys, host, config.relay, is_public=config.dht_routers is None)
+        return await stack.enter_async_context(opening)
+    except StartupError as error:
+        if config.iroh or config.relay or config.interop:
+            raise
+        _log.warning("going on without iroh, so NAT may be in the way: %s", error)
+        return None
 
 
 @asynccontextmanager
@@ -92,11 +112,7 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         transport, datagrams = environment.network.bind(listen, identity.certificate)
         stack.callback(transport.close)
         stack.callback(datagrams.close)
-        iroh = None
-        if wants_iroh(config):
-            is_public = config.dht_routers is None
-            opening = open_iroh(identity.keys, listen.host, config.relay, is_public=is_public)
-            iroh = await stack.enter_async_context(opening)
+        iroh = await _start_iroh(stack, identity.keys, listen.host, config)
         lan = await stack.enter_async_context(open_lan(listen.host)) if config.lan else None
         nursery = await stack.enter_async_context(open_background())
         dht = make_dht(datagrams, config, environment)
@@ -114,6 +130,8 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         if iroh is not None:
             iroh.listen(LINK_ALPN, lambda connection: links.take(iroh.wire_for(connection)))
             nursery.start_soon(iroh.accept_forever)
+            if iroh.relay_watch is not None:
+                nursery.start_soon(iroh.relay_watch.check_forever)
             nursery.start_soon(addresses.tell_iroh_forever, iroh)
         claims = Claims(config.name, config.trust.secret_only, identity.successions)
         parts = NodeParts(

@@ -53,8 +53,7 @@ def diagnose(
             State.PEERS_UNREACHABLE,
             f"found {len(failures)} peer(s) but could not join any "
             f"({failure.peer.hex()[:8]}: {failure.reason}); they may have left, "
-            "or a firewall or NAT may block their port, which the iroh extra can get through"
-            + also,
+            "or a firewall or NAT may block their port, which iroh can get through" + also,
         )
     if not fetches:
         return Status(State.SEARCHING, "looking for records")

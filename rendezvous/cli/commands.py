@@ -78,6 +78,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
         data_dir: options.DataDir = None,
         history: options.History = None,
         relay: options.Relay = None,
+        no_iroh: options.NoIroh = False,
         interop: options.Interop = False,
         hidden: options.Hidden = False,
         config_file: options.ConfigFile = None,
@@ -111,6 +112,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
                 data_dir=data_dir,
                 history=history,
                 relay=relay,
+                no_iroh=no_iroh,
                 interop=interop,
                 hidden=hidden,
                 hub__listen=hub,
@@ -184,11 +186,20 @@ def doctor(
     listen: options.Listen = None,
     routers: options.Routers = None,
     data_dir: options.DataDir = None,
+    relay: options.Relay = None,
+    no_iroh: options.NoIroh = False,
     config_file: options.ConfigFile = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Check the network, the clock, the keys and the secret, and say how to mend each."""
-    settings = load_settings(config_file, listen=listen, dht_routers=routers, data_dir=data_dir)
+    settings = load_settings(
+        config_file,
+        listen=listen,
+        dht_routers=routers,
+        data_dir=data_dir,
+        relay=relay,
+        no_iroh=no_iroh,
+    )
     if topic is not None and settings.config.data_dir is None:
         config = dataclasses.replace(settings.config, data_dir=default_data_dir(topic))
         settings = dataclasses.replace(settings, config=config)

@@ -26,6 +26,7 @@ from ..identity.keystore import open_keys
 from ..peers import Reach, reach
 from ..records.keys import is_weak
 from ..startup import open_topic, own_certificate, wants_iroh
+from ..transport.iroh_endpoint import open_iroh
 from .output import Printer
 from .settings import Secrets, Settings, TopicSettings, read_secrets
 
@@ -78,7 +79,11 @@ async def _findings(
         "data_dir": None,
         "name": None,
     }
-    for finding in await _check_dht(dataclasses.replace(config, **spare)):
+    has_iroh = False
+    if wants_iroh(config):
+        yield (relay := await _check_relay(dataclasses.replace(config, **spare)))
+        has_iroh = relay.result != "failed"
+    for finding in await _check_dht(dataclasses.replace(config, **spare), has_iroh=has_iroh):
         yield finding
     if topic is None or secrets is None:
         yield Finding("clock", "note", "only a peer can vouch for it; name a topic that has one")
@@ -112,7 +117,22 @@ def _check_secret(secrets: Secrets) -> Finding:
     return Finding("secret", "ok", "it is long and varied")
 
 
-async def _check_dht(config: Config) -> list[Finding]:
+async def _check_relay(config: Config) -> Finding:
+    try:
+        host = (await Environment().resolve_listen(config.listen)).host
+        keys, is_public = KeyPair(os.urandom(KEY_BYTES)), config.dht_routers is None
+        async with open_iroh(keys, host, config.relay, is_public=is_public) as iroh:
+            if (watch := iroh.relay_watch) is None:
+                return Finding("relay", "note", "there is none; to get through NAT, give --relay")
+            await watch.check()
+    except RendezvousError as error:
+        return Finding("relay", "failed", str(error))
+    if watch.fault:
+        return Finding("relay", "failed", watch.fault)
+    return Finding("relay", "ok", f"{watch.name or 'a public relay'} took our connection")
+
+
+async def _check_dht(config: Config, *, has_iroh: bool) -> list[Finding]:
     routers = PUBLIC_ROUTERS if config.dht_routers is None else config.dht_routers
     if not routers or (config.lan and config.dht_routers is None):
         return [Finding("routers", "note", "this node uses no DHT")]
@@ -137,7 +157,7 @@ async def _check_dht(config: Config) -> list[Finding]:
     ]
     if any(answering.values()):
         async with open_dht(config) as dht:
-            findings += [await _check_storage(dht), _check_address(dht, config)]
+            findings += [await _check_storage(dht), _check_address(dht, config, has_iroh=has_iroh)]
     return findings
 
 
@@ -151,7 +171,7 @@ async def _check_storage(dht: Dht) -> Finding:
     return Finding("put and get", "failed", f"a value did not come back; {cure}")
 
 
-def _check_address(dht: Dht, config: Config) -> Finding:
+def _check_address(dht: Dht, config: Config, *, has_iroh: bool) -> Finding:
     seen, sources = dht.external_host, Environment().network.source_host
     if seen is None:
         return Finding("address", "note", "the DHT does not say how it sees us; set --advertise")
@@ -162,9 +182,11 @@ def _check_address(dht: Dht, config: Config) -> Finding:
             "ok",
             f"seen as {seen}, with no NAT; {where} can dial in if no firewall stops it",
         )
-    if config.advertise or wants_iroh(config):
+    if config.advertise or has_iroh:
         return Finding("address", "ok", f"seen as {seen}, behind NAT, with a way through it")
-    cure = "forward the TCP port of --listen and set --advertise, or use iroh"
+    cure = (
+        "forward the TCP port of --listen and set --advertise, or use iroh with a relay that works"
+    )
     return Finding(
         "address", "note", f"seen as {seen}, behind NAT, so we can only dial out; {cure}"
     )

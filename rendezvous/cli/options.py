@@ -54,6 +54,9 @@ Hidden = Annotated[
 Relay = Annotated[
     str | None, _option("--relay", "URL", "An iroh relay to use, instead of the public ones.")
 ]
+NoIroh = Annotated[
+    bool, Option("--no-iroh", help="Do without iroh: no relays, address lookup or UPnP.")
+]
 Interop = Annotated[
     bool, Option("--interop", help="Join a plain distributed-topic-tracker swarm. Needs iroh.")
 ]

@@ -131,7 +131,7 @@ def read_secret(path: Path) -> str | bytes:
 
 def load_settings(config_file: Path | None, **flags: Any) -> Settings:
     """A flag is named for its key, with `__` for a dot. One that was not given is None or False."""
-    given: dict[str, Any] = {}
+    given: dict[str, Any] = {"iroh": False} if flags.pop("no_iroh", False) else {}
     for name, value in flags.items():
         if value or value == "":
             section, _, key = name.rpartition("__")

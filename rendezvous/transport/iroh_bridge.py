@@ -61,8 +61,10 @@ def _write(builder: Any, value: bytes) -> None:
 def load() -> ModuleType:
     try:
         from iroh import iroh_ffi
-    except (ImportError, OSError) as error:
-        raise StartupError(f"relays and interop need the iroh extra; {INSTALL}") from error
+    except ImportError as error:
+        raise StartupError(f"relays and interop need iroh; {INSTALL}") from error
+    except OSError as error:
+        raise StartupError(f"iroh's library does not load ({error}); install it again") from error
     ffi: Any = iroh_ffi
     if not all(hasattr(ffi, name) for name in INTERNALS):
         raise StartupError(f"this version of iroh is not one that we support; {INSTALL}")

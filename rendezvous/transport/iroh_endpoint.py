@@ -13,6 +13,7 @@ from ..errors import ConfigError, LinkError, StartupError
 from ..peers import Address, IrohRoute, Peer, is_relay_url
 from .framing import CHUNK_BYTES, StreamWire
 from .iroh_bridge import link_errors, load
+from .iroh_relay import RelayWatch
 from .wire import WirePath
 
 LINK_ALPN = b"rendezvous/1"
@@ -91,6 +92,7 @@ class IrohWire(StreamWire):
 class IrohEndpoint:
     def __init__(self, endpoint: Any, own_id: bytes, relay: str | None, *, is_public: bool) -> None:
         self.bound = [Address.parse(text) for text in endpoint.bound_sockets()]
+        self.relay_watch = RelayWatch(endpoint.online, relay) if relay or is_public else None
         self._endpoint = endpoint
         self._own_id = own_id
         self._relay = relay

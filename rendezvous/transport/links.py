@@ -17,6 +17,7 @@ from typing import NoReturn, Protocol
 
 import trio
 
+from .._base.extras import is_installed
 from .._base.tasks import Bell
 from ..errors import ClockSkewError, LinkError
 from ..peers import Peer
@@ -32,11 +33,15 @@ from .wire import Transport, Wire
 _STAGGER_SECONDS = 0.1
 IDLE_BEATS = 4
 _MAX_DIALS = 256
-_NO_IROH = f"iroh might reach it, but is off here ({INSTALL}; on a private DHT, add --relay)"
 
 _Connect = Callable[[], Awaitable[Wire]]
 
 _log = logging.getLogger(__name__)
+
+
+def _why_no_iroh() -> str:
+    cure = "drop --no-iroh" if is_installed("iroh") else INSTALL
+    return f"iroh might reach it, but is off here ({cure}; with --dht or --lan, add --relay)"
 
 
 class LinkHandler(Protocol):
@@ -147,7 +152,7 @@ class Links:
                 if failed is None:
                     dial.errors.append(LinkError("no address is known for it"))
                 if peer.iroh is not None and self._dial_iroh is None:
-                    dial.errors.append(LinkError(_NO_IROH))
+                    dial.errors.append(LinkError(_why_no_iroh()))
         finally:
             del self._dials[peer]
             dial.done.set()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.commands import wait_for
+from tests.support.commands import Process, wait_for
 
 pytestmark = [pytest.mark.interop, pytest.mark.timeout(func_only=True, timeout=300)]
 
@@ -66,3 +66,17 @@ def test_a_node_whose_address_changes_is_back_within_30_s(internet, behind_nat):
 
     before = heard()
     wait_for(lambda: all(now > then + 8 for now, then in zip(heard(), before, strict=True)), 30)
+
+
+def test_a_real_relay_passes_the_doctor_and_shows_in_the_status_while_it_is_down(internet):
+    host, address = internet.public_host(10), "127.0.0.1:3340"
+    options = ["--dht", internet.router, "--relay", f"http://{address}"]
+    relay = internet.run("relay", address, inside=host, rust=True)
+    with Process("doctor", *options, inside=host) as doctor:
+        assert doctor.expect("check", check="relay")["result"] == "ok"
+    node = internet.run("join", "room", *options, inside=host)
+    assert "relay" not in node.expect("status", state="nobody_here")["detail"]
+    relay.popen.kill()
+    node.wait_until(lambda: "the relay at" in node.events("status")[-1]["detail"])
+    internet.run("relay", address, inside=host, rust=True)
+    node.wait_until(lambda: "relay" not in node.events("status")[-1]["detail"], 60)

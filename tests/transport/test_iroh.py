@@ -9,9 +9,10 @@ import pytest
 import trio
 
 import rendezvous
-from rendezvous import Peer
+from rendezvous import Peer, startup
+from rendezvous.cli.settings import load_settings
 from rendezvous.peers import IrohRoute
-from rendezvous.transport import iroh_bridge
+from rendezvous.transport import iroh_bridge, links
 from tests.support.lab import LOOPBACK, OTHER_SECRET, SECRET, start_member, until
 
 WITH_IROH = dataclasses.replace(LOOPBACK, iroh=True)
@@ -27,6 +28,7 @@ def by_iroh(member):
 
 
 def test_the_internals_that_the_bridge_relies_on_are_as_it_expects():
+    pytest.importorskip("iroh")
     ffi = iroh_bridge.load()
     assert all(hasattr(ffi, name) for name in iroh_bridge.INTERNALS)
     calling = inspect.getsource(ffi._uniffi_rust_call_async)
@@ -44,11 +46,28 @@ async def test_without_the_extra_the_error_names_the_install_command(monkeypatch
             pass
 
 
-async def test_a_peer_that_only_iroh_could_reach_yields_a_failure_that_names_the_extra(nursery):
+@pytest.mark.parametrize("cure", ["trio-rendezvous[iroh]", "drop --no-iroh"])
+async def test_a_peer_that_only_iroh_could_reach_yields_the_cure(nursery, monkeypatch, cure):
+    monkeypatch.setattr(links, "is_installed", lambda _: "--no-iroh" in cure)
     member = await start_member(nursery, LOOPBACK)
     await member.topic.join_peers([Peer(b"p" * 32, iroh=IrohRoute(relay="http://127.0.0.1:9"))])
     await until(lambda: member.seen(rendezvous.JoinFailed))
-    assert "trio-rendezvous[iroh]" in member.seen(rendezvous.JoinFailed)[0].reason
+    assert cure in member.seen(rendezvous.JoinFailed)[0].reason
+
+
+def test_only_a_node_of_the_public_dht_has_iroh_unasked(monkeypatch):
+    monkeypatch.setattr(startup, "is_installed", lambda _: True)
+    assert startup.wants_iroh(load_settings(None).config)
+    for flags in ({"no_iroh": True}, {"lan": True}, {"dht_routers": ["127.0.0.1:9"]}):
+        assert not startup.wants_iroh(load_settings(None, **flags).config)
+
+
+async def test_a_node_that_did_not_ask_for_iroh_starts_when_it_is_broken(monkeypatch, caplog):
+    iroh_bridge.load.cache_clear()
+    monkeypatch.setitem(sys.modules, "iroh", None)
+    monkeypatch.setattr(startup, "wants_iroh", lambda _: True)
+    async with rendezvous.open_node(LOOPBACK):
+        assert "going on without iroh" in caplog.text
 
 
 @isolated
