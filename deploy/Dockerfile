@@ -3,6 +3,7 @@
 FROM python:3.11-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
+COPY deploy/build_hook.py deploy/
 COPY rendezvous rendezvous
 COPY simulations simulations
 RUN python -m venv /opt/rendezvous && /opt/rendezvous/bin/pip install --no-cache-dir '.[all]'

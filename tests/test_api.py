@@ -105,4 +105,6 @@ def test_the_import_loads_nothing_optional():
     script = "import sys, rendezvous.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "trio" in loaded
-    assert {"coincurve", "httpx", "hypercorn", "iroh", "starlette", "zeroconf"}.isdisjoint(loaded)
+    assert {"coincurve", "ecdsa", "httpx", "hypercorn", "iroh", "starlette", "zeroconf"}.isdisjoint(
+        loaded
+    )

@@ -1,18 +1,23 @@
 """The optional parts, and the error that names how to install one."""
 
 import importlib.util
+import sys
 
 from ..errors import StartupError
 
+_SECP256K1 = "coincurve" if sys.version_info < (3, 14) else "ecdsa"
 EXTRAS = {
-    "hub": ("starlette", "hypercorn", "httpx", "prometheus_client", "coincurve"),
+    "hub": ("starlette", "hypercorn", "httpx", "prometheus_client", _SECP256K1),
     "iroh": ("iroh",),
     "lan": ("zeroconf",),
 }
 
 
 def install_command(extra: str) -> str:
-    return f"pip install 'trio-rendezvous[{extra}]'"
+    command = f"pip install 'trio-rendezvous[{extra}]'"
+    if extra == "iroh":
+        return f"{command}, which has no wheels for Intel Macs, musl or Windows on Arm"
+    return command
 
 
 def is_installed(extra: str, *modules: str) -> bool:

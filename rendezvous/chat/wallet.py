@@ -1,25 +1,15 @@
 """Ethereum-style identities: a secp256k1 key, known by 20 bytes of its Keccak-256."""
 
-import functools
 import hmac
 import re
-from types import ModuleType
 
 from Crypto.Hash import keccak
 
-from .._base.extras import require
 from ..errors import ConfigError
+from ._secp256k1 import curve
 
 ADDRESS_BYTES = 20
 SIGNATURE_BYTES = 65
-
-
-@functools.cache
-def _coincurve() -> ModuleType:
-    require("hub", "coincurve")
-    import coincurve
-
-    return coincurve
 
 
 def keccak256(data: bytes) -> bytes:
@@ -32,8 +22,8 @@ def parse_address(text: str) -> bytes:
     return bytes.fromhex(match[1])
 
 
-def _address(uncompressed_key: bytes) -> bytes:
-    return keccak256(uncompressed_key[1:])[-ADDRESS_BYTES:]
+def _address(public_key: bytes) -> bytes:
+    return keccak256(public_key)[-ADDRESS_BYTES:]
 
 
 class Wallet:
@@ -41,10 +31,10 @@ class Wallet:
         if len(secret) != 32:
             raise ConfigError("a wallet's key is 32 bytes")
         try:
-            self._key = _coincurve().PrivateKey(secret)
+            self.address_bytes = _address(curve().public_key(secret))
         except ValueError:
             raise ConfigError("that is not a secp256k1 key") from None
-        self.address_bytes = _address(self._key.public_key.format(compressed=False))
+        self._secret = bytes(secret)
 
     def __repr__(self) -> str:
         return f"<Wallet {self.address}>"
@@ -56,23 +46,15 @@ class Wallet:
 
     def sign(self, data: bytes) -> bytes:
         """r, s and v (0 or 1) over the Keccak-256 of `data`, with no Ethereum prefix."""
-        return bytes(self._key.sign_recoverable(keccak256(data), hasher=None))
+        return curve().sign(self._secret, keccak256(data))
 
 
 def signers(data: bytes, signature: bytes) -> list[bytes]:
     """The addresses that may have signed: by the stated v, and by the other, as wallets differ."""
     if len(signature) != SIGNATURE_BYTES or signature[-1] not in (0, 1, 27, 28):
         return []
-    found, digest, stated = [], keccak256(data), signature[-1] % 27
-    for v in (stated, 1 - stated):
-        try:
-            key = _coincurve().PublicKey.from_signature_and_message(
-                signature[:-1] + bytes([v]), digest, hasher=None
-            )
-        except ValueError:
-            continue
-        found.append(_address(key.format(compressed=False)))
-    return found
+    keys, stated = curve().recover(signature[:-1], keccak256(data)), signature[-1] % 27
+    return [_address(keys[v]) for v in (stated, 1 - stated) if v in keys]
 
 
 def is_signed_by(address: bytes, data: bytes, signature: bytes) -> bool:

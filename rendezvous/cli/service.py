@@ -7,6 +7,7 @@ import logging
 import os
 import re
 import signal
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -169,7 +170,7 @@ async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service:
             nursery = await stack.enter_async_context(open_background())
             if client is not None:
                 nursery.start_soon(seed_forever, client, node, list(topics.values()))
-            if is_service and hasattr(signal, "SIGHUP"):
+            if is_service:
                 await nursery.start(_reload_forever, load, node, topics, hub)
             first = next(iter(topics.values()))
             await printer.listening(node.id, first.addrs, first.iroh_addrs, url)
@@ -193,6 +194,9 @@ async def _reload_forever(
     hub: Hub | None,
     task_status: trio.TaskStatus[None],
 ) -> None:
+    if sys.platform == "win32":  # It has no SIGHUP.
+        task_status.started()
+        return
     with trio.open_signal_receiver(signal.SIGHUP) as signals:
         task_status.started()
         async for _ in signals:

@@ -4,9 +4,8 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any, Self
 
-from fastbencode import bencode
-
 from .._base import ed25519
+from .._base.bencode import bencode
 from ..errors import ProtocolError
 from .krpc import Fields, read_bytes, read_int
 

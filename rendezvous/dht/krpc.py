@@ -9,8 +9,7 @@ import socket
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from fastbencode import bdecode, bencode
-
+from .._base.bencode import bdecode, bencode
 from ..errors import ProtocolError
 from ..peers import Address
 from .node_id import ID_BYTES

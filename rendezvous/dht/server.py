@@ -3,8 +3,7 @@
 import socket
 from collections.abc import Callable
 
-from fastbencode import bencode
-
+from .._base.bencode import bencode
 from ..errors import ProtocolError
 from ..peers import Address
 from . import krpc

@@ -8,6 +8,7 @@ bounded.
 import logging
 import socket
 import ssl
+import sys
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
 from typing import Any
@@ -124,7 +125,9 @@ class _Acceptor:
 
 def _allow_descriptors(count: int) -> None:
     """The usual soft limit of 1,024 would let the hub's clients use up those of the node."""
-    with suppress(ImportError, OSError, ValueError):
+    if sys.platform == "win32":
+        return
+    with suppress(OSError, ValueError):
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)

@@ -6,19 +6,21 @@ import trio
 from blake3 import blake3
 from eth_keys import KeyAPI
 from eth_keys.backends import NativeECCBackend
+from eth_keys.constants import SECPK1_N, SECPK1_Gx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rendezvous.chat import _secp256k1, wallet
 from rendezvous.chat.canonical import Fields, string_to_sign
 from rendezvous.chat.chats import Chats, ForbiddenError
 from rendezvous.chat.libp2p import ed25519_peer_id, secp256k1_peer_id
 from rendezvous.chat.membership import Kind, Operation, direct_chat_id, group_chat_id, merge
 from rendezvous.chat.wallet import Wallet, is_signed_by, keccak256, parse_address
-from rendezvous.errors import ProtocolError
+from rendezvous.errors import ConfigError, ProtocolError
 from tests.history.test_catch_up import add
 from tests.support.lab import until
 
-ETH = KeyAPI(NativeECCBackend())  # Pure Python: it shares nothing with coincurve.
+ETH = KeyAPI(NativeECCBackend())  # Pure Python: it shares nothing with our libraries.
 ADMIN, BOB, EVE = (Wallet(bytes([n]) * 32) for n in (1, 2, 3))
 NONCE = b"n" * 16
 CHAT = group_chat_id(ADMIN.address_bytes, NONCE)
@@ -29,6 +31,34 @@ def change(kind, time_ms, target=BOB, by=ADMIN):
     return Operation(CHAT, target.address_bytes, kind, time_ms).signed_by(by)
 
 
+@pytest.fixture(params=["Coincurve", "Portable"])
+def each_library(request, monkeypatch):
+    if request.param == "Coincurve":
+        pytest.importorskip("coincurve")
+    monkeypatch.setattr(wallet, "curve", getattr(_secp256k1, request.param))
+
+
+@pytest.mark.usefixtures("each_library")
+@pytest.mark.parametrize("number", [0, SECPK1_N, 2**256 - 1])
+def test_a_number_out_of_range_is_no_key(number):
+    with pytest.raises(ConfigError):
+        Wallet(number.to_bytes(32))
+
+
+@pytest.mark.usefixtures("each_library")
+def test_odd_signatures_have_the_same_signers_in_each_library():
+    def signers(r, s):
+        return wallet.signers(b"", r.to_bytes(32) + s.to_bytes(32) + b"\0")
+
+    signature = BOB.sign(b"")
+    r, s = int.from_bytes(signature[:32]), int.from_bytes(signature[32:64])
+    assert BOB.address_bytes in signers(r, SECPK1_N - s)
+    assert signers(r, 0) == signers(r, SECPK1_N) == signers(5, s) == []  # No point has x = 5.
+    # With the generator as its nonce and the digest as s, one key is the point at infinity.
+    assert len(signers(SECPK1_Gx, int.from_bytes(keccak256(b"")))) < 2
+
+
+@pytest.mark.usefixtures("each_library")
 @settings(max_examples=15)
 @given(st.integers(1, 2**255).map(lambda number: number.to_bytes(32)), st.binary())
 def test_addresses_and_signatures_agree_with_eth_keys(secret, data):
@@ -44,6 +74,7 @@ def test_addresses_and_signatures_agree_with_eth_keys(secret, data):
     assert secret.hex() not in repr(ours)
 
 
+@pytest.mark.usefixtures("each_library")
 def test_keccak_is_not_sha3_and_junk_signs_nothing():
     assert (
         keccak256(b"").hex() == "c5d2460186f7233c927e7db2dcc703c0e500b653ca82273b7bfad8045d85a470"

@@ -1,8 +1,8 @@
 """What the DHT's client and server refuse, and where they stop."""
 
 import pytest
-from fastbencode import bencode
 
+from rendezvous._base.bencode import bencode
 from rendezvous.dht import DhtConfig, krpc, node_id
 from tests.dht.test_node import ITEM, Scripted, client, scripted_network, values
 from tests.dht.test_server import Client

@@ -1,6 +1,6 @@
 import hashlib
 
-import libtorrent
+import pytest
 import trio
 
 from rendezvous import Address, Config
@@ -9,6 +9,8 @@ from rendezvous.dht import MutableItem
 from rendezvous.discovery import open_dht
 from rendezvous.testing import open_local_dht
 from tests.support.libtorrent_dht import start_session, wait_for_alert, wait_for_contacts
+
+libtorrent = pytest.importorskip("libtorrent")
 
 KEYS = KeyPair(b"k" * 32)
 

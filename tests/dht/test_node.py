@@ -5,8 +5,8 @@ import json
 
 import pytest
 import trio
-from fastbencode import bdecode, bencode
 
+from rendezvous._base.bencode import bdecode, bencode
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import DhtConfig, MutableItem, krpc, node_id
 from rendezvous.discovery import open_dht

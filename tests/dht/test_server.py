@@ -2,10 +2,10 @@ import contextlib
 import dataclasses
 
 import pytest
-from fastbencode import bdecode, bencode
 from hypothesis import given
 from hypothesis import strategies as st
 
+from rendezvous._base.bencode import bdecode, bencode
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import DhtConfig, MutableItem, krpc
 from rendezvous.dht.items import immutable_target

@@ -8,9 +8,9 @@ from contextlib import AsyncExitStack
 
 import pytest
 import trio
-from fastbencode import bdecode, bencode
 
 from rendezvous import Address, Config, DhtConfig, State
+from rendezvous._base.bencode import bdecode, bencode
 from rendezvous.dht import UdpSocket, krpc
 from rendezvous.discovery import open_dht
 from rendezvous.environment import Environment

@@ -39,7 +39,7 @@ def damage_value(data, notation, random):
             holder[key] = copy.deepcopy(random.choice(_VALUES))
         try:
             return notation.dumps(item)
-        except (TypeError, ValueError, OverflowError):  # The notation has no such value.
+        except (TypeError, ValueError, OverflowError, KeyError):  # The notation has no such value.
             continue
 
 

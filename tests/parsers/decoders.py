@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import cbor2
 import tomli_w
-from fastbencode import bdecode, bencode
 
 from rendezvous import Address, ConfigError, Peer, StartupError, sim
 from rendezvous._base import cbor
+from rendezvous._base.bencode import bdecode, bencode
 from rendezvous._base.toml import parse_duration
 from rendezvous.chat.canonical import Fields
 from rendezvous.chat.membership import Kind, Operation, merge

@@ -5,9 +5,9 @@ import statistics
 
 import pytest
 import trio
-from fastbencode import bdecode
 
 from rendezvous import Address
+from rendezvous._base.bencode import bdecode
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MAX_SEQ, MutableItem, krpc
 from rendezvous.discovery import open_dht
@@ -79,6 +79,7 @@ async def with_the_model():
 
 
 def test_the_model_stores_refuses_and_bans_as_libtorrent_does():
+    pytest.importorskip("libtorrent")
     real = trio.run(with_libtorrent)
     assert real == run_virtually(with_the_model, 0)
     assert real[0][1] == (0, b"first")

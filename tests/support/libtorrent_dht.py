@@ -2,7 +2,12 @@
 
 import time
 
-import libtorrent
+import pytest
+
+try:
+    import libtorrent
+except ModuleNotFoundError:  # It has no wheels from Python 3.14 on.
+    libtorrent = None
 
 from rendezvous import Address
 
@@ -18,7 +23,6 @@ _PRIVATE = {
     "dht_ignore_dark_internet": False,
     "dht_prefer_verified_node_ids": False,
     "dht_upload_rate_limit": 100_000_000,
-    "alert_mask": libtorrent.alert_category.dht | libtorrent.alert_category.status,
 }
 
 
@@ -34,7 +38,10 @@ def wait_for_alert(session, accept, seconds=20):
 
 def start_session(port=0, *, ban=False, host="127.0.0.1"):
     """Returns the session and its UDP port. With `ban`, the default per-address limit stays."""
-    settings = _PRIVATE | {"listen_interfaces": str(Address(host, port))}
+    if libtorrent is None:
+        pytest.skip("libtorrent is not installed")
+    alerts = libtorrent.alert_category.dht | libtorrent.alert_category.status
+    settings = _PRIVATE | {"listen_interfaces": str(Address(host, port)), "alert_mask": alerts}
     session = libtorrent.session(settings | ({} if ban else {"dht_block_ratelimit": 1_000_000}))
 
     def udp_port(alert):
