@@ -2,13 +2,16 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import StartupError
 
 BUSY_SECONDS = 5.0
+
+Step = str | Callable[[sqlite3.Connection], object]
+"""One step of a migration: a statement, or a function that does not commit."""
 
 
 class DatabaseError(StartupError, OSError):
@@ -40,14 +43,34 @@ def transaction(database: sqlite3.Connection, kind: str = "IMMEDIATE") -> Iterat
             database.execute("ROLLBACK")
 
 
-def prepare(database: sqlite3.Connection, name: str, version: int, schema: Sequence[str]) -> None:
-    """Give a new file its tables, and refuse one from a later release."""
+def prepare(
+    database: sqlite3.Connection,
+    name: str,
+    version: int,
+    schema: Sequence[str],
+    migrations: Mapping[int, Sequence[Step]] | None = None,
+) -> None:
+    """Give a new file its tables, bring an older one up to date, and refuse a later one.
+
+    `schema` makes the tables of `version`, and `migrations[n]` turns version n - 1 into n. All of
+    it is one transaction, so a kill at any step leaves the file as it was.
+    """
     with transaction(database):
         (found,) = database.execute("PRAGMA user_version").fetchone()
         if found > version:
             raise DatabaseError(f"{name} is from a later release; upgrade trio-rendezvous")
-        for statement in () if found else (*schema, f"PRAGMA user_version = {version}"):
-            database.execute(statement)
+        if found < 0:
+            raise sqlite3.DataError(f"its version is {found}")
+        if found == version:
+            return
+        steps: Sequence[Step] = schema
+        if found:
+            steps = [step for n in range(found, version) for step in (migrations or {})[n + 1]]
+        for step in (*steps, f"PRAGMA user_version = {version}"):
+            if isinstance(step, str):
+                database.execute(step)
+            else:
+                step(database)
 
 
 @contextmanager
