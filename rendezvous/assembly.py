@@ -130,10 +130,11 @@ async def open_topic_parts(
             try:
                 yield TopicParts(node, swarm, records, progress, change_secrets)
             finally:
-                neighbors = swarm.neighbors()
-                await swarm.leave()
-                minute = unix_minute(environment.wall_clock())
-                await records.withdraw(minute, swarm.local_peer(), neighbors)
+                try:
+                    minute = unix_minute(environment.wall_clock())
+                    await records.withdraw(minute, swarm.local_peer(), swarm.neighbors())
+                finally:  # Nothing may be awaited after this, or a peer could join us again.
+                    await swarm.leave()
 
 
 def _hold(
