@@ -62,12 +62,29 @@ class Alarm:
         self._scope, self._deadline = None, math.inf
 
 
+def lone_error(error: BaseException) -> BaseException:
+    """The error without the groups that nurseries have put around it alone."""
+    while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+        error = error.exceptions[0]
+    return error
+
+
+def _with_failure(raised: BaseException | None, failure: BaseException) -> BaseException:
+    """A task's failure cancels the block, and that cancellation is not an error of the block."""
+    if isinstance(raised, BaseExceptionGroup) and raised.subgroup(trio.Cancelled):
+        raised = raised.split(trio.Cancelled)[1]
+    if raised is None or isinstance(raised, trio.Cancelled):
+        return failure
+    return BaseExceptionGroup("the block and a background task both failed", [raised, failure])
+
+
 @asynccontextmanager
 async def open_background() -> AsyncIterator[trio.Nursery]:
     """A nursery whose tasks live exactly as long as the block.
 
     They are shielded from outside cancellation, so that a block which is being cancelled can
-    still use them to say goodbye. A lone exception comes out as itself, not in a group.
+    still use them to say goodbye. What the block raises comes out unchanged. A task's lone
+    exception comes out as itself, and in one group with the block's if both failed.
     """
     scope = trio.CancelScope(shield=True)
 
@@ -77,6 +94,7 @@ async def open_background() -> AsyncIterator[trio.Nursery]:
                 task_status.started(nursery)
                 await trio.sleep_forever()
 
+    error: BaseException | None = None
     try:
         async with trio.open_nursery() as outer:
             try:
@@ -85,12 +103,18 @@ async def open_background() -> AsyncIterator[trio.Nursery]:
                     nursery = await outer.start(host)
                 assert isinstance(nursery, trio.Nursery)
                 yield nursery
+            except BaseException as raised:
+                # Kept from the nursery, which would wrap it, and rebuild it if it is a group.
+                error = raised
             finally:
                 scope.cancel()
-        return
     except BaseExceptionGroup as group:
-        error: BaseException = group
-        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-            error = error.exceptions[0]
-    # Raised out here so that the group does not become the error's context.
-    raise error
+        error = _with_failure(error, lone_error(group))
+    if error is not None:
+        # Raising sets the context to whatever our caller is handling, so it is put back.
+        context = error.__context__
+        try:
+            raise error
+        finally:
+            error.__context__ = context
+            del error, context  # The traceback holds this frame, which would make a cycle.

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from .._base.tasks import open_background
+from .._base.tasks import lone_error, open_background
 from .output import Printer, open_printer
 
 
@@ -24,4 +24,7 @@ def run(command: Callable[[Printer], Awaitable[None]], *, as_json: bool = False)
                     async with open_printer(as_json) as printer:
                         await command(printer)
 
-    trio.run(main)
+    try:
+        trio.run(main)
+    except BaseExceptionGroup as group:  # A command's own nursery must not hide a known error.
+        raise lone_error(group) from None
