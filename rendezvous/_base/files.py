@@ -7,6 +7,8 @@ import tempfile
 from pathlib import Path
 from typing import BinaryIO
 
+from .forks import keep_from_children
+
 
 def write_atomically(path: Path, data: bytes, *, mode: int = 0o600, sync: bool = True) -> None:
     """Replace `path` with `data`. The file is readable by its owner alone until it is whole.
@@ -42,6 +44,7 @@ def sync_directory(path: Path) -> None:
 
 def try_lock(file: BinaryIO) -> bool:
     """Lock an open file against other processes, until it is closed."""
+    keep_from_children(file)
     try:
         if sys.platform == "win32":
             import msvcrt

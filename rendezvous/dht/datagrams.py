@@ -8,6 +8,7 @@ from typing import Any, NoReturn, Protocol
 
 import trio
 
+from .._base.forks import keep_from_children
 from ..peers import Address, reach
 
 MAX_DATAGRAM_BYTES = 2048
@@ -45,7 +46,7 @@ def families(bound: Address) -> tuple[socket.AddressFamily, ...]:
 class UdpSocket:
     def __init__(self, address: Address) -> None:
         self._is_dual = address.host == "::"
-        self._socket = socket.socket(address.family, socket.SOCK_DGRAM)
+        self._socket = keep_from_children(socket.socket(address.family, socket.SOCK_DGRAM))
         try:
             self._socket.setblocking(False)
             if self._is_dual:

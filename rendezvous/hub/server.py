@@ -19,6 +19,7 @@ from hypercorn.trio.tcp_server import TCPServer
 from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.utils import wrap_app
 
+from .._base.forks import keep_from_children
 from .._base.tasks import open_background
 from ..environment import cannot_listen
 from ..identity.peer_list import can_sign_lists
@@ -48,7 +49,7 @@ class _Connection(trio.abc.Stream):
     """A socket stream whose writes give up, which Hypercorn shields from every cancellation."""
 
     def __init__(self, sock: socket.socket) -> None:
-        self.socket = trio.socket.from_stdlib_socket(sock)
+        self.socket = trio.socket.from_stdlib_socket(keep_from_children(sock))
         self._plain = sock
         self._stream = trio.SocketStream(self.socket)
 
@@ -156,7 +157,7 @@ async def open_hub(
         bound = socket.create_server(listen, family=listen.family, backlog=1024)
     except OSError as error:
         raise cannot_listen(listen, error) from error
-    with bound as sock:
+    with keep_from_children(bound) as sock:
         async with open_background() as nursery:
             nursery.start_soon(acceptor.run, sock, nursery)
             for served in hub.topics.values():

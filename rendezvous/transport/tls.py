@@ -9,6 +9,7 @@ from pathlib import Path
 
 import trio
 
+from .._base.forks import keep_from_children
 from ..errors import LinkError
 from ..identity import Certificate
 from ..peers import Address, Reach, is_ip, reach
@@ -59,6 +60,7 @@ class TlsTransport:
         self._listener = socket.create_server(
             listen, family=listen.family, backlog=_BACKLOG, dualstack_ipv6=listen.host == "::"
         )
+        keep_from_children(self._listener)
         self._listener.setblocking(False)
         self.address = Address(*self._listener.getsockname()[:2])
         self._source = None if reach(listen.host) is Reach.NOWHERE else Address(listen.host, 0)
@@ -73,6 +75,7 @@ class TlsTransport:
             if self._source and self._source.family != address.family:
                 raise LinkError(f"it cannot be reached from {self._source.host}")
             with trio.socket.socket(address.family, socket.SOCK_STREAM) as sock:
+                keep_from_children(sock)
                 if self._source:
                     await sock.bind(self._source)
                 await sock.connect(address)

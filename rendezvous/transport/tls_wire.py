@@ -11,6 +11,7 @@ from contextlib import suppress
 
 import trio
 
+from .._base.forks import keep_from_children
 from .._base.text import socket_error_text
 from ..errors import LinkError
 from ..identity import spki_fingerprint
@@ -54,7 +55,7 @@ class TlsWire(StreamWire):
         super().__init__()
         self.remote = remote
         self.binding = own_binding or b""
-        self._socket = sock
+        self._socket = keep_from_children(sock)
         sock.setblocking(False)
         with suppress(OSError):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
