@@ -18,6 +18,7 @@ from . import _chat_routes as chat
 from . import _node_routes as node
 from . import _topic_routes as topic
 from ._http import Limits, Refusal
+from ._replays import Replays
 from .state import Hub
 
 
@@ -75,5 +76,5 @@ def make_app(hub: Hub) -> ASGIApp:
     app.router.redirect_slashes = False
     data_dir, now = hub.node.config.data_dir, hub.node.environment.wall_clock()
     app.state.hub = hub
-    app.state.replays = chat.Replays(Path(data_dir) if data_dir else None, int(now * 1000))
+    app.state.replays = Replays(Path(data_dir) if data_dir else None, int(now * 1000))
     return Limits(app, hub)

@@ -1,9 +1,7 @@
 """Direct messages, groups and membership, for requests that a wallet has signed."""
 
-from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from pathlib import Path
 
 import trio
 from starlette.requests import Request
@@ -15,41 +13,15 @@ from ..chat.libp2p import ed25519_peer_id
 from ..chat.membership import NONCE_BYTES, Kind, Operation, group_chat_id
 from ..chat.wallet import ADDRESS_BYTES, SIGNATURE_BYTES, is_signed_by, keccak256
 from ..errors import ProtocolError
-from ..history.files import ClockFile
 from ..messages.stamps import MAX_STAMP, stamp_seconds
 from ..topic import topic_parts
 from ._http import Refusal, hex_bytes, hub_of, read_body, served_topic, whole_number
+from ._replays import WINDOW_MS
 
 MAX_BODY_BYTES = 1 << 16
-WINDOW_MS = 30_000
 
-_MAX_REMEMBERED = 1 << 16
 _QUEUE_SECONDS = 5.0
 _OPERATION_LEAD_MS = 120_000
-
-
-class Replays:
-    """The requests that are still inside their window, and a floor for those of earlier runs."""
-
-    def __init__(self, data_dir: Path | None, now_ms: int) -> None:
-        self._file = ClockFile(data_dir / "hub-clock.json") if data_dir else None
-        self._floor = self._mark = max(now_ms, self._file.load() if self._file else 0)
-        self._seen: OrderedDict[bytes, int] = OrderedDict()
-
-    def accept(self, digest: bytes, sent_ms: int, now_ms: int) -> None:
-        while self._seen and next(iter(self._seen.values())) < now_ms - WINDOW_MS:
-            self._floor = max(self._floor, self._seen.popitem(last=False)[1])
-        if digest in self._seen or sent_ms <= self._floor:
-            raise Refusal(
-                401, "this request may have been seen before; sign it again, with the time now"
-            )
-        if len(self._seen) >= _MAX_REMEMBERED:
-            raise Refusal(429, "too many signed requests; slow down")
-        self._seen[digest] = sent_ms
-        # One that is dated ahead would otherwise be above the floor of a quick restart.
-        if self._file is not None and sent_ms > max(now_ms, self._mark):
-            self._mark = sent_ms + 1000
-            self._file.save(self._mark)
 
 
 @dataclass(frozen=True)
@@ -86,7 +58,7 @@ async def _authenticate(request: Request) -> Signed:
             403, "this address may not use the hub; its operator lists them in hub.wallets"
         )
     # By what was signed, not by the signature, which has more than one valid form.
-    request.app.state.replays.accept(keccak256(user + signed), sent_ms, now_ms)
+    request.app.state.replays.accept(user, keccak256(user + signed), sent_ms, now_ms)
     topic = served_topic(request).topic
     if topic_parts(topic).swarm.archive is None:
         raise Refusal(409, "chats are kept in the history; start the hub with --history")

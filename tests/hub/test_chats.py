@@ -80,6 +80,8 @@ async def test_a_restart_does_not_make_a_request_new(nursery, tmp_path):
     await hub.member.stop()
     hub = await start_hub(nursery, wallets=["*"], data_dir=tmp_path)
     assert [await post(hub, each) for each in requests] == [401, 401]
+    async with hub.client(wallet=MEMBER) as other:
+        assert await other.send_direct("room", ADMIN.address, "not held to the first one's date")
 
 
 async def test_the_operator_says_who_may_use_the_hub(nursery):

@@ -112,3 +112,29 @@ async def test_a_stream_starts_with_the_id_to_resume_from_and_head_starts_none(n
         await connection.send_all(f"{head}Authorization: Bearer read\r\n\r\n".encode())
         assert (await connection.receive_some()).startswith(b"HTTP/1.1 200")
         assert hub.state.topics["team/dms/x"].streams == 0
+
+
+async def test_a_post_that_congestion_holds_back_is_streamed_once(nursery, monkeypatch):
+    monkeypatch.setattr("rendezvous.hub._served_topic._STORE_SECONDS", 0.01)
+    hub, drained = await start_hub(nursery), trio.Event()
+    await start_hub(nursery, beside=hub)
+    hub.member.swarm.spreader.obstacle = lambda scope: None if drained.is_set() else drained.wait
+    async with hub.client() as client, client.open_events("room") as events:
+        for text in (b"one", b"two"):
+            await client.send("room", text)
+        drained.set()
+        assert await texts(events, 2) == ["one", "two"]
+        await client.send("room", b"last")
+        assert await texts(events, 1) == ["last"]
+
+
+async def test_a_message_that_the_log_drops_before_its_event_is_streamed_once(nursery):
+    hub = await start_hub(nursery)
+    served = hub.state.topics["room"]
+    async with hub.client() as client, client.open_events("room") as events:
+        message = await served.post(b"one")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(served._log, "has", lambda ids: set())
+            served._take(message)
+        await client.send("room", b"last")
+        assert await texts(events, 2) == ["one", "last"]

@@ -19,6 +19,7 @@ from rendezvous.cli.settings import load_settings, read_secrets
 from rendezvous.dht.saved import load_contacts
 from rendezvous.history.files import ClockFile
 from rendezvous.hub import Wallet
+from rendezvous.hub._replays import load_marks
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.entries import hash_token
 from rendezvous.node import node_parts
@@ -89,8 +90,13 @@ async def test_the_configuration_opens_and_leads_to_the_history(stored):
 def test_the_small_files_open(stored):
     data, router = stored / "data", rendezvous.Address("127.0.0.1", 6881)
     assert ClockFile(data / "clock.json").load() == 117819388402270208
-    assert ClockFile(data / "hub-clock.json").load() == 1797781000000
+    assert load_marks(data / "hub-clock.json") == (1797781000000, {})
     assert load_contacts(data / "dht-contacts.json", [router]) == [("127.0.0.1", 7000)]
+
+
+def test_the_marks_of_single_wallets_open():
+    marks = load_marks(HERE / "hub-clock-2" / "hub-clock.json")
+    assert marks == (1797781000000, {"0x" + "ab" * 20: 1797781026000})
 
 
 def test_the_remembered_members_open():
