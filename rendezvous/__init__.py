@@ -6,6 +6,7 @@ The public names are those listed here, and those of `rendezvous.actors`, `rende
 
 from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
 from .config import Config
+from .data_directory import DataDirectory, ListedEntry, PublicKeys
 from .dht import DhtConfig
 from .discovery import open_record_store
 from .errors import (
@@ -49,6 +50,7 @@ __all__ = [
     "ClosedError",
     "Config",
     "ConfigError",
+    "DataDirectory",
     "DhtConfig",
     "Event",
     "GossipConfig",
@@ -58,6 +60,7 @@ __all__ = [
     "Lagged",
     "LaggedError",
     "LinkConfig",
+    "ListedEntry",
     "Message",
     "MessageTooLargeError",
     "Missed",
@@ -67,6 +70,7 @@ __all__ = [
     "OverlapMergeConfig",
     "Peer",
     "PeerEntry",
+    "PublicKeys",
     "PublisherConfig",
     "QueueConfig",
     "RendezvousError",
@@ -86,7 +90,7 @@ __all__ = [
 # A traceback or a repr then names the path that a user can import.
 for _public in (
     *(ClosedError, ConfigError, LaggedError, MessageTooLargeError, RendezvousError, StartupError),
-    *(Node, Topic),
+    *(DataDirectory, Node, Topic),
 ):
     _public.__module__ = __name__
 del _public

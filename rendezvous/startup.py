@@ -25,6 +25,7 @@ from .environment import Environment
 from .errors import StartupError
 from .history.files import ClockFile
 from .identity import Certificate, open_identity
+from .identity.certificate import TlsKey
 from .identity.database import TrustDatabase
 from .identity.index import TrustIndex
 from .identity.key_files import KeyFiles
@@ -133,7 +134,8 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
             if iroh.relay_watch is not None:
                 nursery.start_soon(iroh.relay_watch.check_forever)
             nursery.start_soon(addresses.tell_iroh_forever, iroh)
-        claims = Claims(config.name, config.trust.secret_only, identity.successions)
+        tls_key = TlsKey.of(identity.certificate.der)
+        claims = Claims(config.name, config.trust.secret_only, identity.successions, tls_key)
         parts = NodeParts(
             nursery=nursery,
             config=config,

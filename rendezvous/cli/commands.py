@@ -169,7 +169,7 @@ def send(
         "seed__ca_file": ca_file,
     }
     settings = load_settings(config_file, data_dir=data_dir, **flags)
-    entries = trust.all_entries(settings.config)
+    entries = trust.added_entries_of(settings.config)
     payload = text.encode(errors="surrogateescape")
     command = functools.partial(
         seed.send, config=settings.seed, entries=entries, topic=topic, payload=payload

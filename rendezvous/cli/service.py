@@ -165,7 +165,7 @@ async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service:
                 hub, url = await stack.enter_async_context(open_hub(node, topics, settings.hub))
             client = None
             if settings.seed.url is not None:
-                entries = node_parts(node).policy.index.entries()
+                entries = node_parts(node).policy.index.added_entries()
                 client = await stack.enter_async_context(open_client(settings.seed, entries))
             nursery = await stack.enter_async_context(open_background())
             if client is not None:

@@ -162,9 +162,9 @@ async def peer_list(request: Request) -> Response:
         for address in node.addresses()
     }
     for served in topics.values():
-        neighbors = served.swarm.neighbors()
-        peers |= {
-            ListedPeer(address, None, peer.id) for peer in neighbors for address in peer.addrs
-        }
+        for peer in served.swarm.neighbors():
+            shown = node.policy.index.tls_key_of(peer.id)
+            spki = shown.spki if shown else None
+            peers |= {ListedPeer(address, spki, peer.id) for address in peer.addrs}
     document = sign_peer_list(hub.certificate, peers, node.environment.wall_clock())
     return Response(document, media_type="application/json")

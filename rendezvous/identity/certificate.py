@@ -3,13 +3,15 @@
 import datetime
 import hashlib
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
+
+from .entries import hash_fingerprint
 
 _PEM = serialization.Encoding.PEM
 _PKCS8 = serialization.PrivateFormat.PKCS8
@@ -35,6 +37,24 @@ def spki_of(certificate_der: bytes) -> bytes:
     except (UnsupportedAlgorithm, x509.InvalidVersion) as error:
         raise ValueError(str(error)) from error
     return _spki(key)
+
+
+class TlsKey(NamedTuple):
+    """The two things of a certificate that a pin may name."""
+
+    spki: bytes
+    """Its DER SubjectPublicKeyInfo."""
+    certificate_hash: bytes
+
+    @classmethod
+    def of(cls, certificate_der: bytes) -> Self:
+        """ValueError if the certificate cannot be read."""
+        return cls(spki_of(certificate_der), hashlib.sha256(certificate_der).digest())
+
+    @property
+    def fingerprints(self) -> tuple[str, str]:
+        """That of the SPKI, which `rendezvous id` prints, comes first."""
+        return hash_fingerprint(self.spki), f"SHA256:{self.certificate_hash.hex()}"
 
 
 @dataclass(frozen=True)

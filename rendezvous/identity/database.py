@@ -1,11 +1,12 @@
 """The trust store as one SQLite file, which a node and the commands may use at the same time."""
 
+import dataclasses
 import json
 import logging
 import sqlite3
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import trio
@@ -18,16 +19,25 @@ from .._base.database import (
     prepare,
     transaction,
 )
-from .entries import PeerEntry, TrustState
+from .entries import PeerEntry, TrustState, pins_of
 
 _POLL_SECONDS = 0.25
 
-_VERSION = 1
+MAX_TLS_KEYS = 10_000
+"""As many as the pins that a node may learn."""
+
+_VERSION = 2
+# Version 1's tables stay as they were, so a node of that version that is still running can go on.
+_SINCE_VERSION_2 = (
+    "CREATE TABLE learned (name TEXT, fingerprint TEXT, PRIMARY KEY (name, fingerprint))",
+    "CREATE TABLE tls_keys (key BLOB PRIMARY KEY, spki TEXT NOT NULL)",
+)
 _SCHEMA = (
     "CREATE TABLE peers (name TEXT PRIMARY KEY, fingerprints TEXT NOT NULL, "
     "scopes TEXT NOT NULL, resources TEXT NOT NULL, token_hash TEXT)",
     "CREATE TABLE blocked (fingerprint TEXT PRIMARY KEY)",
     "CREATE TABLE retired (old BLOB PRIMARY KEY, new BLOB NOT NULL)",
+    *_SINCE_VERSION_2,
 )
 
 _log = logging.getLogger(__name__)
@@ -51,13 +61,13 @@ def _entry(
 class TrustDatabase:
     def __init__(self, data_dir: Path) -> None:
         self._path = data_dir / "trust.db"
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._version = -1
         self._state = self._announced = TrustState()
         self._db = connect(self._path)
         try:
             with self._errors():
-                prepare(self._db, str(self._path), _VERSION, _SCHEMA)
+                prepare(self._db, str(self._path), _VERSION, _SCHEMA, {2: _SINCE_VERSION_2})
             self.change(lambda state: state)
         except BaseException:
             self._db.close()
@@ -72,14 +82,11 @@ class TrustDatabase:
 
     def change(self, edit: Callable[[TrustState], TrustState]) -> None:
         """Read, edit and write in one transaction. It blocks."""
-        with self._lock, self._errors():
-            self._db.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000:.0f}")
-            try:
-                with transaction(self._db):
-                    after = edit(before := self._read())
-                    self._write(before, after)
-            finally:
-                self._db.execute("PRAGMA busy_timeout = 0")  # A poll must never wait.
+        with self._lock:
+            with self._waiting():
+                after = edit(before := self._read())
+                after = dataclasses.replace(after, learned=after.learned & pins_of(after.entries))
+                self._write(before, after)
             self._state = after
 
     async def pin(self, entry: PeerEntry) -> None:
@@ -87,6 +94,20 @@ class TrustDatabase:
 
     async def retire(self, old: bytes, new: bytes) -> None:
         await trio.to_thread.run_sync(self.change, lambda state: state.with_succession(old, new))
+
+    def tls_keys(self) -> dict[bytes, str]:
+        """The SPKI pin that each listed peer last showed. It grants nothing, and it blocks."""
+        with self._waiting():
+            return dict(self._db.execute("SELECT key, spki FROM tls_keys"))
+
+    def save_tls_keys(self, shown: Mapping[bytes, str]) -> None:
+        with self._waiting():
+            self._db.executemany("INSERT OR REPLACE INTO tls_keys VALUES (?, ?)", shown.items())
+            self._db.execute(
+                "DELETE FROM tls_keys WHERE rowid IN "
+                "(SELECT rowid FROM tls_keys ORDER BY rowid DESC LIMIT -1 OFFSET ?)",
+                [MAX_TLS_KEYS],
+            )
 
     async def wait_changed(self) -> None:
         failing = False
@@ -126,7 +147,9 @@ class TrustDatabase:
         )
         entries = tuple(_entry(*row) for row in rows.fetchall())
         blocked = frozenset(row[0] for row in self._db.execute("SELECT fingerprint FROM blocked"))
-        return TrustState(entries, blocked, dict(self._db.execute("SELECT old, new FROM retired")))
+        successors = dict(self._db.execute("SELECT old, new FROM retired ORDER BY rowid"))
+        learned = frozenset(self._db.execute("SELECT name, fingerprint FROM learned"))
+        return TrustState(entries, blocked, successors, learned)
 
     def _write(self, before: TrustState, after: TrustState) -> None:
         run = self._db.execute
@@ -143,6 +166,21 @@ class TrustDatabase:
             run("DELETE FROM retired WHERE old = ?", [old])
         for old in after.successors.keys() - before.successors.keys():
             run("INSERT INTO retired VALUES (?, ?)", [old, after.successors[old]])
+        for pin in before.learned - after.learned:
+            run("DELETE FROM learned WHERE name = ? AND fingerprint = ?", pin)
+        for pin in after.learned - before.learned:
+            run("INSERT INTO learned VALUES (?, ?)", pin)
+
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        """A transaction that waits for other writers."""
+        with self._lock, self._errors():
+            self._db.execute(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000:.0f}")
+            try:
+                with transaction(self._db):
+                    yield
+            finally:
+                self._db.execute("PRAGMA busy_timeout = 0")  # A poll must never wait.
 
     def _errors(self) -> AbstractContextManager[None]:
         return database_errors(str(self._path), "move it away to start with no pins")

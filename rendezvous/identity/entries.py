@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol, Self, runtime_checkable
 
@@ -35,6 +35,12 @@ def hash_fingerprint(data: bytes) -> str:
 
 def fingerprints_of(key: bytes) -> tuple[str, str]:
     return key_fingerprint(key), hash_fingerprint(key)
+
+
+def key_of(fingerprint: str) -> bytes | None:
+    """The key itself, unless the fingerprint is a hash."""
+    kind, _, digits = fingerprint.partition(":")
+    return bytes.fromhex(digits) if kind == "ed25519" else None
 
 
 def parse_fingerprint(text: str) -> str:
@@ -90,11 +96,15 @@ class TrustState:
     """Fingerprints."""
     successors: Mapping[bytes, bytes] = field(default_factory=dict)
     """Each retired key, and the key that took its place."""
+    learned: frozenset[tuple[str, str]] = field(default=frozenset(), compare=False)
+    """The name and fingerprint of each pin that a node made by itself. All others were added."""
 
     def with_pin(self, entry: PeerEntry) -> Self:
+        """With a learned entry, unless its name is taken."""
         if any(other.name == entry.name for other in self.entries):
             return self
-        return dataclasses.replace(self, entries=(*self.entries, entry))
+        learned = self.learned | pins_of([entry])
+        return dataclasses.replace(self, entries=(*self.entries, entry), learned=learned)
 
     def with_succession(self, old: bytes, new: bytes) -> Self:
         if old in self.successors:
@@ -105,7 +115,57 @@ class TrustState:
             else entry
             for entry in self.entries
         )
-        return dataclasses.replace(self, entries=entries, successors={**self.successors, old: new})
+        moves = dict(zip(fingerprints_of(old), fingerprints_of(new), strict=True))
+        learned = frozenset((name, moves.get(pin, pin)) for name, pin in self.learned)
+        if learned != self.learned:  # The operator may have added the new key already.
+            learned -= pins_of(self.entries) - self.learned
+        successors = {**self.successors, old: new}
+        return dataclasses.replace(self, entries=entries, successors=successors, learned=learned)
+
+
+def pins_of(entries: Iterable[PeerEntry]) -> frozenset[tuple[str, str]]:
+    return frozenset((entry.name, pin) for entry in entries for pin in entry.fingerprints)
+
+
+def tls_pins(entry: PeerEntry) -> set[str]:
+    """The entry's hashes, except those of keys that it also lists in full."""
+    keys = filter(None, map(key_of, entry.fingerprints))
+    return set(entry.fingerprints).difference(*map(fingerprints_of, keys))
+
+
+def added_entries(state: TrustState) -> tuple[PeerEntry, ...]:
+    """The entries without their learned pins. One that had nothing else is left out."""
+    kept = []
+    for entry in state.entries:
+        added = [pin for pin in entry.fingerprints if (entry.name, pin) not in state.learned]
+        if len(added) == len(entry.fingerprints):
+            kept.append(entry)
+        elif added or entry.token_hash is not None:
+            kept.append(dataclasses.replace(entry, fingerprints=added))
+    return tuple(kept)
+
+
+def following(entries: Iterable[PeerEntry], successors: Mapping[bytes, bytes]) -> list[PeerEntry]:
+    """We cannot rewrite the configuration or a key file, so their keys are followed instead."""
+    fixed = TrustState(tuple(entries))
+    for old, new in successors.items() if fixed.entries else ():
+        fixed = TrustState(fixed.with_succession(old, new).entries)
+    return list(fixed.entries)
+
+
+def with_heirs(fingerprints: Iterable[str], steps: Iterable[tuple[bytes, bytes]]) -> set[str]:
+    """These, and each key that the steps from an old key to a new one lead to from them."""
+    found = set(fingerprints)
+    heirs: dict[str, list[bytes]] = {}
+    for old, new in steps if found else ():
+        for fingerprint in fingerprints_of(old):
+            heirs.setdefault(fingerprint, []).append(new)
+    waiting = list(found)
+    while waiting:
+        for heir in heirs.pop(waiting.pop(), ()):
+            found.add(key_fingerprint(heir))
+            waiting.append(key_fingerprint(heir))
+    return found
 
 
 @runtime_checkable

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from ..errors import ConfigError, UntrustedError
 from ..peers import Address
 from .certificate import Certificate, spki_of
-from .entries import hash_fingerprint
+from .entries import hash_fingerprint, tls_pins
 from .index import TrustIndex
 
 MAX_LIST_BYTES = 1 << 18
@@ -109,8 +109,7 @@ def without_conflicts(peers: Iterable[ListedPeer], directory: TrustIndex) -> lis
     def conflicts(peer: ListedPeer) -> bool:
         if peer.id is None or peer.key is None or (entry := directory.entry_for(peer.id)) is None:
             return False
-        pins = {pin for pin in entry.fingerprints if pin.startswith("SHA256:")}
-        pins.discard(hash_fingerprint(peer.id))
+        pins = tls_pins(entry) - {hash_fingerprint(peer.id)}
         return bool(pins) and hash_fingerprint(peer.key) not in pins
 
     return [peer for peer in peers if not conflicts(peer)]

@@ -6,6 +6,7 @@ unlisted, with a free name     admitted, pinned   refused
 unlisted, with no name         admitted           refused
 not the one that its name has  refused            refused
 blocked, or retired            refused            refused
+listed with another TLS key    refused            refused
 """
 
 import fnmatch
@@ -18,7 +19,8 @@ import trio
 from .._base.tables import drop_oldest
 from ..errors import UntrustedError
 from ..peers import Id
-from .entries import PeerEntry, fingerprints_of, key_fingerprint
+from .certificate import TlsKey
+from .entries import PeerEntry, fingerprints_of, key_fingerprint, tls_pins
 from .index import TrustIndex
 from .settings import Applicant, TrustConfig
 from .succession import Succession
@@ -41,6 +43,13 @@ class Claims:
     name: str | None = None
     secret_only: Sequence[str] = ()
     successions: tuple[Succession, ...] = ()
+    tls: TlsKey | None = None
+    """Release 0.1.0 tells none. Where we dialled by TLS, the one that we saw takes its place."""
+
+
+def _tls_pins(key: bytes, entry: PeerEntry | None) -> set[str]:
+    """An entry of hashes alone has none, because each of its hashes may be of another key."""
+    return tls_pins(entry) if entry and key_fingerprint(key) in entry.fingerprints else set()
 
 
 def _matches(name: str | None, patterns: Sequence[str]) -> bool:
@@ -56,11 +65,21 @@ class Policy:
         self._is_strict = config.mode == "strict"
         self._admit = config.admit
         self._warned: dict[bytes, float] = {}
+        self._tell_of_learned_pins()
 
     def reconfigure(self, config: TrustConfig) -> None:
         self._is_strict = config.mode == "strict"
         self.claims = replace(self.claims, secret_only=config.secret_only)
         self.index.reconfigure(config)
+        self._tell_of_learned_pins()
+
+    def _tell_of_learned_pins(self) -> None:
+        if self._is_strict and (count := self.index.learned_count()):
+            _log.warning(
+                "strict mode also admits the pins that were learned in tofu mode, %d in all; "
+                "`rendezvous trust list` shows them, and `trust remove --learned` drops them",
+                count,
+            )
 
     def delivers(self, author: bytes) -> bool:
         # A retired key's last messages may still be on their way, but they cannot be told from
@@ -73,7 +92,8 @@ class Policy:
     def is_sure_of(self, key: bytes) -> bool:
         """Whether this key will pass, whatever an honest holder of it claims."""
         is_free = not self._is_strict and not len(self.index)
-        is_known = is_free or self.index.entry_for(key) is not None
+        entry = self.index.entry_for(key)
+        is_known = is_free or (entry is not None and not _tls_pins(key, entry))
         return is_known and self._admit is None and self.delivers(key)
 
     def follow(self, successions: Sequence[Succession]) -> tuple[Succession, ...]:
@@ -82,6 +102,7 @@ class Policy:
         for succession in successions:
             old, new = succession.old, succession.new
             if index.entry_for(old) is None or not self._stands(succession):
+                index.note_succession(succession)
                 continue
             if old in index.successors or new in index.successors:
                 continue
@@ -120,10 +141,14 @@ class Policy:
                 self.index.record(entry)
             else:
                 self._warn(b"", f"{claims.name} is not pinned: the trust store is full; prune it")
+        if entry is not None:
+            self.index.save_tls_key(key)
         return entry
 
     def check(self, key: bytes, claims: Claims, topic: bytes) -> PeerEntry | None:
-        """As `admit`, but it changes nothing."""
+        """As `admit`, but it stores nothing."""
+        if claims.tls is not None:
+            self.index.note_tls_key(key, claims.tls)
         entry = self.index.entry_for(key)
         problem = self._problem(key, claims, entry)
         if problem is None and self._admit is not None:
@@ -140,10 +165,17 @@ class Policy:
 
     def _problem(self, key: bytes, claims: Claims, entry: PeerEntry | None) -> str | None:
         index, name = self.index, claims.name
-        if index.is_blocked(key):
-            return f"its key is blocked; `rendezvous trust unblock {key.hex()}` undoes that"
+        if index.blocked and (block := index.block_on(key)):
+            shown = block.removeprefix("ed25519:")
+            return f"its key is blocked; `rendezvous trust unblock {shown}` undoes that"
         if key in index.successors:
             return "its key was retired by a rotation; it must use its new key"
+        pins = _tls_pins(key, entry)
+        if entry and pins and claims.tls and pins.isdisjoint(claims.tls.fingerprints):
+            return (
+                f"the TLS key of {entry.name} is not the pinned one; if that is expected, run "
+                f"`rendezvous trust add {entry.name} {claims.tls.fingerprints[0]}`"
+            )
         if self._waives(claims):
             return None
         rivals = index.named(name) if name else []

@@ -16,6 +16,7 @@ import trio
 from .._base.tasks import Bell
 from ..errors import LinkError
 from ..identity import Certificate
+from ..identity.certificate import TlsKey
 from ..peers import Address
 from ..transport.framing import CHUNK_BYTES
 from ..transport.wire import SMALL_FRAME_BYTES, WirePath
@@ -41,6 +42,7 @@ class SimWire:
     def __init__(self, network: Network, place: End, remote: Address, keys: bytes = b"") -> None:
         self.remote = remote
         self.binding = b""
+        self.tls_key: TlsKey | None = None
         self.max_frame_bytes = SMALL_FRAME_BYTES
         self.received_bytes = 0
         self.backlog_bytes = 0

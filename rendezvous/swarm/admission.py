@@ -11,12 +11,15 @@ from typing import NamedTuple
 
 from .._base import cbor
 from ..errors import ProtocolError
+from ..identity.certificate import TlsKey
 from ..identity.entries import is_name
 from ..identity.policy import Claims
 from ..identity.settings import MAX_PATTERN_LENGTH, MAX_PATTERNS
 from ..identity.succession import MAX_CHAIN, pack_successions, unpack_successions
 
 _MAX_PROOFS = 4
+_MAX_SPKI_BYTES = 600
+"""An RSA key of 4,096 bits takes 550. A longer one is left out."""
 
 
 class Ticket(NamedTuple):
@@ -31,6 +34,7 @@ class Ticket(NamedTuple):
             "name": self.claims.name,
             "secret_only": self.claims.secret_only,
             "successions": pack_successions(self.claims.successions),
+            "tls": list(_read_tls_key(self.claims.tls) or ()),
         }
         fields = {"minute": self.minute, "proofs": self.proofs, "age": self.age_ms}
         return cbor.encode(fields | {key: value for key, value in optional.items() if value})
@@ -53,8 +57,15 @@ def _read_claims(fields: dict[object, object]) -> Claims:
             and all(isinstance(p, str) and len(p) <= MAX_PATTERN_LENGTH for p in patterns)
         ):
             chain = unpack_successions(fields.get("successions", b""), MAX_CHAIN)
-            return Claims(name, tuple(patterns), chain)
+            return Claims(name, tuple(patterns), chain, _read_tls_key(fields.get("tls")))
     raise ProtocolError("malformed claims")
+
+
+def _read_tls_key(item: object) -> TlsKey | None:
+    match item:
+        case [bytes(spki), bytes(digest)] if 0 < len(spki) <= _MAX_SPKI_BYTES and len(digest) == 32:
+            return TlsKey(spki, digest)
+    return None
 
 
 @dataclass(frozen=True, slots=True, repr=False)

@@ -1,6 +1,7 @@
 """A topic's door: issues our tickets, and decides on those of peers."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import trio
@@ -49,6 +50,8 @@ class Gate:
 
     def admit(self, link: Link, ticket: Ticket) -> Pass:
         """For a ticket that is for us. UntrustedError if its bearer may not enter even so."""
+        if (seen := link.session.tls_key) is not None:
+            ticket = ticket._replace(claims=replace(ticket.claims, tls=seen))
         entry = self.policy.admit(link.peer, ticket.claims, self._credentials.name)
         return Pass(link, ticket, entry is not None)
 

@@ -21,6 +21,7 @@ import trio
 from .._base import cbor, ed25519
 from .._base.clock import WallClock
 from ..errors import ClockSkewError, LinkError, ProtocolError
+from ..identity.certificate import TlsKey
 from ..identity.entries import key_fingerprint
 from ..identity.verifier import Credential, Pinned, choose_verifier
 from .wire import Wire
@@ -47,6 +48,8 @@ class Session(NamedTuple):
     round_trip: float
     version: int
     """The highest that both speak."""
+    tls_key: TlsKey | None = None
+    """The peer's, if we dialled it by TLS."""
 
 
 class _Hello(NamedTuple):
@@ -82,7 +85,7 @@ class Handshake:
         self._check_clock(offset)
         now = trio.current_time()
         session = Session(
-            peer, session_id, hello.instance, True, now, now - asked_at, hello.version
+            peer, session_id, hello.instance, True, now, now - asked_at, hello.version, wire.tls_key
         )
         return session, self._keys.sign(_DIALLER + session_id)
 

@@ -10,6 +10,7 @@ import trio
 
 from .._base.ed25519 import KeyPair, is_public_key
 from ..errors import ConfigError, LinkError, StartupError
+from ..identity.certificate import TlsKey
 from ..peers import Address, IrohRoute, Peer, is_relay_url
 from .framing import CHUNK_BYTES, StreamWire
 from .iroh_bridge import link_errors, load
@@ -57,6 +58,7 @@ class IrohWire(StreamWire):
         super().__init__()
         ends = (own_id, connection.remote_id().to_bytes())
         self.binding = hashlib.sha256(b"iroh" + b"".join(ends if dialled else ends[::-1])).digest()
+        self.tls_key: TlsKey | None = None
         self._connection = connection
         self._dialled = dialled
         self._sender: Any = None

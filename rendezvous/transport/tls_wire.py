@@ -14,7 +14,7 @@ import trio
 from .._base.forks import keep_from_children
 from .._base.text import socket_error_text
 from ..errors import LinkError
-from ..identity import spki_fingerprint
+from ..identity.certificate import TlsKey
 from ..peers import Address
 from .framing import CHUNK_BYTES, StreamWire
 from .wire import WirePath
@@ -56,6 +56,7 @@ class TlsWire(StreamWire):
         self.remote = remote
         self.binding = own_binding or b""
         self._socket = keep_from_children(sock)
+        self.tls_key: TlsKey | None = None
         sock.setblocking(False)
         with suppress(OSError):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
@@ -79,12 +80,12 @@ class TlsWire(StreamWire):
         if not self.binding:
             certificate = self._tls.getpeercert(binary_form=True) or b""
             try:
-                is_pinned = spki is None or spki_fingerprint(certificate) == spki
+                self.tls_key = TlsKey.of(certificate)
             except ValueError:
-                is_pinned = False
-            if not is_pinned:
+                raise LinkError("its TLS certificate cannot be read") from None
+            if spki not in (None, hashlib.sha256(self.tls_key.spki).digest()):
                 raise LinkError("its TLS key is not the pinned one")
-            self.binding = hashlib.sha256(certificate).digest()
+            self.binding = self.tls_key.certificate_hash
 
     def send(self, frame: bytes) -> None:
         """A small frame after a pause leaves at once. Those close behind it share a write."""

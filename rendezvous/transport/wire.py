@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable
 from typing import NamedTuple, NoReturn, Protocol
 
+from ..identity.certificate import TlsKey
 from ..peers import Address
 
 SMALL_FRAME_BYTES = 4096
@@ -23,6 +24,8 @@ class Wire(Protocol):
 
     binding: bytes
     """A hash of the keys that encrypt it, as this end sees them. Set by `secure`."""
+    tls_key: TlsKey | None
+    """The server's, once a dialler's `secure` has seen its certificate."""
     max_frame_bytes: int
     received_bytes: int
     backlog_bytes: int

@@ -1,13 +1,17 @@
 import hashlib
 import json
+from contextlib import closing
 
 import pytest
 
-from rendezvous import TrustConfig
+from rendezvous import PeerEntry, TrustConfig
+from rendezvous._base.ed25519 import KeyPair
 from rendezvous.cli import main
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.index import TrustIndex
 from tests.support.commands import Process, private
+
+BOB, EVE = (KeyPair(bytes([n]) * 32).public for n in range(2))
 
 
 @pytest.fixture
@@ -94,6 +98,8 @@ def test_block_list_and_unblock(tmp_path, command, monkeypatch):
         (["trust", "add", "bob", "abc"], 2, "is not a key"),
         (["trust", "add", "../bob", "SHA256:" + "a" * 64], 2, "name must be"),
         (["trust", "remove", "nobody"], 1, "no entry"),
+        (["trust", "remove"], 2, "either a name or --learned"),
+        (["trust", "remove", "bob", "--learned"], 2, "either a name or --learned"),
         (["token", "create", "ci"], 2, "--scope"),
         (["rotate", "identity"], 1, "no identity"),
     ],
@@ -111,3 +117,39 @@ def test_slips_in_a_folder_a_scope_or_a_flag_are_named(tmp_path, command):
         in command("token", "create", "me", "--scope", "wirte", "--data-dir", tmp_path)[2]
     )
     assert "`rendezvous token list --help`" in command("token", "list", "--all")[2]
+
+
+def test_block_says_whom_it_blocked_and_warns_of_a_stranger_or_a_new_directory(tmp_path, command):
+    ours = ("--data-dir", tmp_path / "ours")
+    assert "is new" in command("trust", "add", "bob", BOB.hex(), *ours)[2]
+    command("id", *ours)
+    with closing(TrustDatabase(tmp_path / "ours")) as database:
+        database.change(lambda state: state.with_succession(BOB, EVE))
+    (file := tmp_path / "bob.pub").write_bytes(BOB)
+    status, out, error = command("trust", "block", file, *ours)
+    assert (status, error) == (0, "")
+    assert set(out.splitlines()) == {f"blocked ed25519:{key.hex()} (bob)" for key in (BOB, EVE)}
+    assert (
+        "warning: that matches no entry"
+        in command("trust", "block", "SHA256:" + "a" * 64, *ours)[2]
+    )
+    for _ in range(2):
+        assert "typo is new" in command("trust", "block", file, "--data-dir", tmp_path / "typo")[2]
+    assert command("trust", "unblock", file, "--data-dir", tmp_path / "slip")[0] == 1
+    assert not (tmp_path / "slip").exists()
+
+
+def test_list_tells_learned_pins_from_added_ones_and_remove_drops_them(tmp_path, command):
+    ours = ("--data-dir", tmp_path)
+    command("trust", "add", "bob", BOB.hex(), *ours)
+    with closing(TrustDatabase(tmp_path)) as database:
+        database.change(lambda s: s.with_pin(PeerEntry(name="eve", fingerprints=[EVE.hex()])))
+    bob, eve = (
+        f"bob ed25519:{BOB.hex()} added (store)\n",
+        f"eve ed25519:{EVE.hex()} learned (store)\n",
+    )
+    assert command("trust", "list", *ours)[1] == bob + eve
+    lines = command("trust", "list", *ours, "--json")[1].splitlines()
+    assert [json.loads(line)["learned"] for line in lines] == [[], [f"ed25519:{EVE.hex()}"]]
+    assert command("trust", "remove", "--learned", *ours)[1] == "removed the learned pin of eve\n"
+    assert command("trust", "list", *ours)[1] == bob

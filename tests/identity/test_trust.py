@@ -189,7 +189,7 @@ async def test_a_store_of_ones_own(nursery):
 
 
 @pytest.mark.parametrize(
-    "damage", [b"not a database" * 99, "PRAGMA user_version = 2", "UPDATE peers SET scopes = '['"]
+    "damage", [b"not a database" * 99, "PRAGMA user_version = 3", "UPDATE peers SET scopes = '['"]
 )
 async def test_a_damaged_or_newer_store_stops_the_start_and_is_left_alone(tmp_path, damage):
     with closing(TrustDatabase(tmp_path)) as database:

@@ -81,7 +81,6 @@ def _run(*arguments):
 def _store_commands(folder):
     data = ("--data-dir", folder / "data")
     _run("trust", "add", "worker", _ID.hex(), *data)
-    _run("trust", "block", "SHA256:" + "ab" * 32, *data)
     for command in ("id", "rotate cert", "rotate identity", "token create me --scope read"):
         name = " ".join(command.split()[:2])
         yield from _event_keys(f"{name} --json", _run(*command.split(), *data, "--json"))

@@ -28,7 +28,13 @@ _HANDED_OUT = (topic.NeighborStatistics, topic.HistoryStatistics, DhtStatistics)
 """Nobody imports these, but `statistics()` returns them."""
 _NEVER_CALLED = {
     *("Node", "Topic", "TopicStatistics", "Channels", "HubClient", "Internet", "Result"),
-    *("Scenario", "LocalDht", *(kind.__name__ for kind in _HANDED_OUT)),
+    *(
+        "ListedEntry",
+        "PublicKeys",
+        "Scenario",
+        "LocalDht",
+        *(kind.__name__ for kind in _HANDED_OUT),
+    ),
 }
 _INTERNAL = {
     "Address": ("family", "pack", "unpack"),

@@ -67,6 +67,19 @@ def test_the_trust_store_opens(stored):
     )
     assert state.blocked == {"SHA256:" + "ab" * 32}
     assert [(a.hex()[:4], b.hex()[:4]) for a, b in state.successors.items()] == [("c86d", "014e")]
+    assert state.learned == set()
+
+
+def test_the_trust_store_of_version_2_opens(tmp_path):
+    directory = rendezvous.DataDirectory(shutil.copytree(HERE / "trust-2", tmp_path / "copy"))
+    assert [(e.entry.name, e.entry.fingerprints, e.learned) for e in directory.entries()] == [
+        ("guest", (f"ed25519:{ID}",), (f"ed25519:{ID}",)),
+        ("reader", (), ()),
+        ("worker", (WORKER,), ()),
+    ]
+    assert directory.entries()[1].entry.token_hash == hash_token(TOKEN)
+    assert (directory.blocked(), len(directory.retired())) == (["SHA256:" + "ab" * 32], 1)
+    assert directory.block("SHA256:" + "cd" * 32)[f"ed25519:{ID}"] == "guest"
 
 
 async def test_the_configuration_opens_and_leads_to_the_history(stored):

@@ -17,6 +17,7 @@ class Pipe:
     """One end of a wire in memory."""
 
     binding = b"the same at both ends"
+    tls_key = None
 
     def __init__(self, outgoing, incoming):
         self.send, self.receive = outgoing.send_nowait, incoming.receive
