@@ -37,6 +37,7 @@ from .swarm import Credentials
 from .swarm.announcements import Announcements
 from .swarm.archive import Archive
 from .swarm.carrier import TopicHandler
+from .swarm.catch_up import CatchUp
 from .swarm.delivery import Delivery
 from .swarm.gate import Gate
 from .swarm.inbox import Inbox
@@ -61,6 +62,7 @@ class _Dialect:
     inbox: Inbox
     outbox: Outbox
     archive: Archive | None
+    make_catch_up: Callable[[trio.Nursery], CatchUp | None]
     spreader: Spreader
     show_secrets: Callable[[], None]
     """Tells the admitted peers that our secrets have changed."""
@@ -91,9 +93,12 @@ async def open_topic_parts(
         else:
             log = None
             if config.history.retention:
-                log = MessageLog(path, config.history, environment.wall_clock)
+                wall_clock, own_id = environment.wall_clock, node.identity.keys.public
+                log = MessageLog(path, config.history, wall_clock, node.trusts, own_id)
                 stack.enter_context(closing(log))
             dialect = _own_dialect(node, credentials, config, alarm, log)
+        if dialect.archive is not None:
+            stack.callback(dialect.archive.close)
         remembered = None
         if node.config.data_dir is not None and not config.interop:
             data_dir, routers = Path(node.config.data_dir), node.config.dht_routers
@@ -115,6 +120,7 @@ async def open_topic_parts(
             inbox=dialect.inbox,
             outbox=dialect.outbox,
             archive=dialect.archive,
+            catch_up=dialect.make_catch_up(nursery),
             spreader=dialect.spreader,
             announcements=Announcements(dialect.neighbors, environment.wall_clock),
             redials=Redials(node.config.links.redial_for, environment.random),
@@ -176,21 +182,24 @@ def _own_dialect(
     gate = Gate(id, credentials, node.policy, wall_clock, tolerance)
     sessions = Sessions(node.links, next(node.switchboard.channels), gate)
     neighbors = Neighbors(sessions, local_peer, config.gossip, random)
-    inbox = Inbox(id, topic_hash, config.queues, clock, wall_clock, tolerance, node.policy.delivers)
+    inbox = Inbox(id, topic_hash, config.queues, clock, wall_clock, tolerance, node.trusts)
     outbox = Outbox(keys, topic_hash, config.queues, clock, wall_clock, random)
     waits_for_slow = config.queues.slow_members == "wait"
     buffer = Buffer(config.gossip, trio.current_time(), waits_for_slow=waits_for_slow)
-    archive = None
-    if log is not None:
-        archive = Archive(
-            log, topic_hash, sessions, buffer, inbox, clock, wall_clock, config.history, random
-        )
+    archive = None if log is None else Archive(log, buffer, inbox, clock, wall_clock)
+
+    def make_catch_up(nursery: trio.Nursery) -> CatchUp | None:
+        if archive is None:
+            return None
+        return CatchUp(nursery, archive, topic_hash, sessions, inbox, random)
+
     return _Dialect(
         attach=functools.partial(node.switchboard.attach, sessions),
         neighbors=neighbors,
         inbox=inbox,
         outbox=outbox,
         archive=archive,
+        make_catch_up=make_catch_up,
         spreader=Delivery(
             topic_hash=topic_hash,
             sessions=sessions,
@@ -228,6 +237,7 @@ def _interop_dialect(node: NodeParts, topic_hash: bytes, config: Config, alarm: 
         inbox=inbox,
         outbox=RawOutbox(keys, topic_hash, config.queues, clock, wall_clock, random),
         archive=None,
+        make_catch_up=lambda nursery: None,
         spreader=InteropSpreader(neighbors, inbox, config.gossip, alarm),
         show_secrets=lambda: None,
     )

@@ -48,6 +48,10 @@ class NodeParts:
     """Those of each open topic."""
     is_closed: bool = False
 
+    def trusts(self, author: bytes) -> bool:
+        """Whether that author's messages are shown. Our own are, in any mode."""
+        return self.policy.delivers(author) or author == self.identity.keys.public
+
 
 class Progress:
     """What the actors have reported of one topic."""

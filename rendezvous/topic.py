@@ -185,14 +185,15 @@ class Topic:
         )
 
     def _history_statistics(self) -> HistoryStatistics | None:
-        if (archive := self._swarm.archive) is None:
+        archive, catch_up = self._swarm.archive, self._swarm.catch_up
+        if archive is None or catch_up is None:
             return None
         return HistoryStatistics(
             archive.log.count,
             archive.log.size_bytes,
             archive.caught_up,
-            archive.sync_requests,
-            archive.sync_bytes,
+            catch_up.requests,
+            catch_up.bytes,
             archive.errors,
         )
 

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from rendezvous.sim._time import run_virtually
 from rendezvous.sim._world import open_world
-from tests.support.lab import Lab
+from tests.support.lab import Lab, Roster
 from tests.support.libtorrent_dht import LibtorrentDht
 from tests.support.namespaces import Namespaces
 from tests.support.release import release  # noqa: F401
@@ -71,6 +71,20 @@ def _own_home(tmp_path_factory, monkeypatch):
     home = tmp_path_factory.getbasetemp() / f"data-{next(_HOMES)}"
     for variable in ("XDG_DATA_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"):
         monkeypatch.setenv(variable, str(home))
+
+
+def pytest_generate_tests(metafunc):
+    """What starts members to test the history, chats or the hub runs in both trust modes."""
+    if metafunc.definition.path.parent.name in ("history", "chat", "hub") and (
+        "nursery" in metafunc.fixturenames
+    ):
+        metafunc.parametrize("_trust_mode", ["tofu", "strict"], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def _trust_mode(request, monkeypatch):
+    if getattr(request, "param", None) == "strict":
+        monkeypatch.setattr(Roster, "in_force", Roster())
 
 
 @pytest.fixture

@@ -1,13 +1,11 @@
 """The optional parts, and the error that names how to install one."""
 
 import importlib.util
-import sys
 
 from ..errors import StartupError
 
-_SECP256K1 = "coincurve" if sys.version_info < (3, 14) else "ecdsa"
 EXTRAS = {
-    "hub": ("starlette", "hypercorn", "httpx", "prometheus_client", _SECP256K1),
+    "hub": ("starlette", "hypercorn", "httpx", "prometheus_client"),
     "iroh": ("iroh",),
     "lan": ("zeroconf",),
 }

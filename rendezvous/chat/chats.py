@@ -7,15 +7,17 @@ that, but check every membership operation for themselves.
 from contextlib import aclosing, suppress
 from dataclasses import dataclass
 
+from .._base.ethereum import ADDRESS_BYTES
 from ..errors import ConfigError, ProtocolError, RendezvousError
 from ..history.log import subject_of
+from ..history.shares import Owner
+from ..messages.group_change import Kind, Operation, founds_group, is_by
 from ..messages.kinds import Scope
 from ..messages.stamps import message_id
 from ..peers import Id
 from ..topic import Topic, topic_parts
 from . import membership
-from .membership import Group, Operation
-from .wallet import ADDRESS_BYTES
+from .membership import Group
 
 _HEAD_BYTES = 32 + ADDRESS_BYTES
 
@@ -41,6 +43,7 @@ class Chats:
             raise ConfigError("chats are kept in the history; turn that on with --history")
         self._sender = swarm.sender
         self._archive = swarm.archive
+        self._carrier = Owner(topic.id, True)
 
     async def send_direct(self, sender: bytes, recipient: bytes, text: str) -> Id:
         return await self._say(membership.direct_chat_id(sender, recipient), sender, text)
@@ -57,18 +60,15 @@ class Chats:
         return await self._read(chat, after)
 
     async def apply(self, operation: Operation) -> None:
-        """Store and spread an operation. One that is already known changes nothing."""
-        known = await self._operations(operation.chat)
-        group = membership.merge(operation.chat, known)
-        if not membership.founds_group(operation):
-            is_change = operation.kind is not membership.Kind.CREATE
-            if not (is_change and group and membership.is_by(group.admin, operation)):
+        """Store and spread an operation. One that a known one outdates changes nothing."""
+        group = await self.group(operation.chat)
+        if not founds_group(operation):
+            is_change = operation.kind is not Kind.CREATE
+            if not (is_change and group and is_by(group.admin, operation)):
                 raise ForbiddenError("that is not signed by the admin of a known group")
-        if operation in known:
+        if not self._archive.groups.decides(operation):
             return
-        is_member = group is not None and operation.target in group.members - {group.admin}
-        removes = is_member and operation.kind is membership.Kind.REMOVE
-        if self._archive.log.lasting_share > 0.5 and not removes:
+        if not self._archive.groups.has_room(operation, self._carrier):
             raise RendezvousError("the room that is left is for removals; raise history.max_bytes")
         await self._write(Scope.GROUP_CHANGE, operation.encode())
 
@@ -81,7 +81,8 @@ class Chats:
 
     async def _operations(self, chat: bytes) -> list[Operation]:
         operations = []
-        async for message in self._archive.read((0, b""), subject_of(Scope.GROUP_CHANGE, chat)):
+        subject = subject_of(Scope.GROUP_CHANGE, chat)
+        async for message in self._archive.read((0, b""), subject, from_anyone=True):
             with suppress(ProtocolError):
                 operations.append(Operation.decode(message.payload))
         return operations
@@ -112,7 +113,9 @@ class Chats:
         """Returns the stamp, once the message is in our log."""
         message = await self._sender.put(payload, scope)
         await self._sender.wait_signed()
-        if not self._archive.log.has([message.id]):
+        if not self._archive.log.has([message.id]) and not self._archive.groups.is_outdated(
+            message.id
+        ):
             raise RendezvousError(
                 "it was sent, but not stored here; check the disk and history.max_bytes"
             )

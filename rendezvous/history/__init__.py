@@ -1,4 +1,4 @@
-"""The message log, and its Merkle sync."""
+"""The message log, and its sync."""
 
 from .settings import HistoryConfig
 

@@ -1,52 +1,48 @@
 """One topic's messages in SQLite, with the proofs that let others verify them.
 
 Each write is one transaction, made before the message is delivered. A message's position is its
-stamp, or the highest stamp if it never expires; the log holds what is at or above its floor.
+stamp, or the highest stamp if it never expires. The log shows what is at or above its floor, which
+follows the clock and is not stored.
+
+A full log drops the oldest messages of one author (`shares.py`). That author then has a floor of
+its own, so that they are not fetched and delivered again.
 """
 
 import itertools
 import sqlite3
-from collections.abc import Container, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._base.clock import WallClock
-from .._base.database import connect, database_errors, prepare, transaction
+from .._base.database import DatabaseError, connect, database_errors, prepare, transaction
 from ..events import Message
 from ..messages.batch import MAX_BATCH, Batch
 from ..messages.kinds import KINDS, Scope
 from ..messages.numbering import Span, label_for, read_label, split_ids, split_run
 from ..messages.stamps import MAX_STAMP, stamp_at
 from ..peers import Id
-from .merkle import MerkleTree
+from .digests import IN_RANGE, Digests, Summary, bounds
+from .merkle import Trees
 from .row_index import RowIndex
+from .schema import LABEL, MIGRATIONS, SCHEMA, VERSION
 from .settings import HistoryConfig
+from .shares import Owner, Shares
 
-_VERSION = 1
-_SCHEMA = (
-    "CREATE TABLE batches (number INTEGER PRIMARY KEY, position INTEGER NOT NULL, "
-    "author BLOB NOT NULL, scope INTEGER NOT NULL, sent INTEGER NOT NULL, ids BLOB NOT NULL, "
-    "signature BLOB NOT NULL, trusted INTEGER NOT NULL, recovered INTEGER NOT NULL)",
-    "CREATE TABLE messages (row INTEGER PRIMARY KEY, id BLOB NOT NULL, position INTEGER NOT NULL, "
-    "stamp INTEGER NOT NULL, batch INTEGER NOT NULL, subject BLOB, payload BLOB NOT NULL)",
-    "CREATE INDEX batches_by_position ON batches (position)",
-    "CREATE INDEX messages_by_position ON messages (position)",
-    "CREATE INDEX messages_by_subject ON messages (subject, stamp, id) WHERE subject IS NOT NULL",
-    "CREATE TABLE floor (position INTEGER NOT NULL)",
-    "INSERT INTO floor VALUES (0)",
-)
-_LABEL = "substr(ids, 1, 32)"
-_LABEL_INDEX = f"CREATE INDEX IF NOT EXISTS batches_by_label ON batches ({_LABEL})"
-"""It is no part of the format: a log is whole without it, and any release keeps it current."""
-_ROW = "(?, ?, ?, ?, ?, nullif(?, 0), ?)"
-_ROW_BYTES = 160
+ROW_BYTES = 160
 """About what a row and its index entries take, beside the payload or the ids."""
-_EVICT_AT_ONCE = 512
+
+_ROW = "(?, ?, ?, ?, ?, nullif(?, 0), ?)"
+_JOINED = "messages m CROSS JOIN batches ON number = batch"
+_DOOMED = "SELECT m.position, id, row, length(payload), author, trusted, number"
+_OF_BATCH = f"row BETWEEN first_row AND first_row + {MAX_BATCH} AND batch = number"
+_DROP_AT_ONCE = 512
+_SLACK_SHARE = 1 / 64
+"""A full log drops this much more than it must, so that few of its writes have to drop any."""
+_MAX_FLOORS = 4096
 _PAGE_BYTES = 1 << 22
 _ROWS_PER_QUERY = 512
-_MAX_TREES = 3
-_NEAR = stamp_at(600)
 _SUBJECT_BYTES = 32
 
 Cursor = tuple[int, bytes]
@@ -58,111 +54,158 @@ def subject_of(scope: Scope, chat: bytes) -> bytes | None:
     return bytes([scope]) + chat[:_SUBJECT_BYTES] if KINDS[scope].filed_by_subject else None
 
 
+class _Doomed(NamedTuple):
+    position: int
+    id: bytes
+    row: int
+    size: int
+    author: bytes
+    was_trusted: int
+    batch: int
+
+
 class MessageLog:
     """Any method may raise `DatabaseError`, and has then changed nothing."""
 
-    def __init__(self, path: Path | None, config: HistoryConfig, wall_clock: WallClock) -> None:
+    def __init__(
+        self,
+        path: Path | None,
+        config: HistoryConfig,
+        wall_clock: WallClock,
+        trusts: Callable[[bytes], bool] = lambda author: False,
+        own_id: bytes = b"",
+    ) -> None:
         self.is_on_disk = path is not None
+        self.config = config
+        self.shares = Shares(trusts)
+        self.trees = Trees(self._ids_between)
         self._name = str(path or "the history")
-        self._config = config
         self._wall_clock = wall_clock
         self._db = connect(path)
+        self._digests = Digests(self._db)
+        self._index = RowIndex()
         try:
             with self._errors():
                 self._db.execute("PRAGMA page_size = 8192")
-                prepare(self._db, self._name, _VERSION, _SCHEMA)
+                prepare(self._db, self._name, VERSION, SCHEMA, MIGRATIONS)
                 # Safe against a kill. A power cut may lose the last commits, which sync restores.
                 self._db.execute("PRAGMA journal_mode = WAL")
                 self._db.execute("PRAGMA synchronous = NORMAL")
                 # Each checkpoint waits for the disk twice, so make one for every 32 MiB.
                 self._db.execute("PRAGMA wal_autocheckpoint = 4096")
-                self._db.execute(_LABEL_INDEX)
-                self._evicted_below: int = self._one("SELECT position FROM floor")
-                self.count: int = self._one("SELECT count(*) FROM messages")
-                self._lasting_bytes = self._bytes_between(MAX_STAMP, MAX_STAMP)
-                self.size_bytes = self._bytes_between(0, MAX_STAMP)
-                self.last_row: int = self._one("SELECT coalesce(max(row), 0) FROM messages")
-                self._latest: int = self._one("SELECT coalesce(max(stamp), -1) FROM messages")
-                self._index = RowIndex()
-                self._index.add(self._db.execute("SELECT row, id FROM messages"))
-                self._trees: dict[int, MerkleTree] = {}
-                self.tree(self.floor())
+                # Release 0.1.0 in strict mode stored its own messages as untrusted.
+                self._db.execute(
+                    "UPDATE batches SET trusted = 1 WHERE author = ? AND trusted = 0", [own_id]
+                )
+                self._load()
         except BaseException:
             self._db.close()
             raise
+
+    def _load(self) -> None:
+        run = self._db.execute
+        self.count: int = self._one("SELECT count(*) FROM messages")
+        self.last_row: int = self._one("SELECT coalesce(max(row), 0) FROM messages")
+        self.latest: int = self._one("SELECT coalesce(max(stamp), -1) FROM messages")
+        self.expired_below: int = self._one("SELECT expired_below FROM marks")
+        """What we have dropped for its age is below this. A wrong clock can let it in again."""
+        self.is_sifted = bool(self._one("SELECT is_sifted FROM marks"))
+        """Whether every group change here was verified. Version 1 stored any."""
+        self.floors: dict[bytes, int] = dict(run("SELECT author, position FROM floors ORDER BY 2"))
+        for column, table in (("payload", _JOINED), ("ids", "batches m")):
+            for author, was_trusted, lasts, size in run(
+                f"SELECT author, trusted, m.position = {MAX_STAMP}, "
+                f"sum(length({column}) + {ROW_BYTES}) FROM {table} GROUP BY 1, 2, 3"
+            ):
+                self.shares.count(Owner(author, bool(was_trusted)), size, lasts=lasts)
+        self._index.add(run("SELECT row, id FROM messages"))
+        self._digests.of("", self.floor())
 
     def close(self) -> None:
         self._db.close()
 
     @property
-    def lasting_share(self) -> float:
-        """How full the quarter of the log is that messages which never expire may take."""
-        return 4 * self._lasting_bytes / self._config.max_bytes
+    def size_bytes(self) -> int:
+        return self.shares.total_bytes
 
-    def floor(self) -> int:
-        aged = stamp_at(max(self._wall_clock() - self._config.retention, 0))
-        return max(aged, self._evicted_below)
+    def floor(self, now: float | None = None) -> int:
+        now = self._wall_clock() if now is None else now
+        return stamp_at(max(now - self.config.retention, 0))
 
     def add(self, batch: Batch, *, trusted: bool) -> tuple[list[Message], list[Message]]:
-        """Returns the messages that were stored, and those that are new but cannot be kept."""
-        lasts, floor = KINDS[batch.scope].lasting, self.floor()
-        is_full = lasts and self.lasting_share > 1
+        """Returns the messages that were stored, and those that are new but too old to keep."""
+        floor = max(self.floor(), self.floors.get(batch.author, 0))
+        lasts = KINDS[batch.scope].lasting
         with self._errors():
             # An id covers its stamp, so a message later than all here is new.
-            known = self.has([m.id for m in batch.messages if m.stamp <= self._latest])
+            known = self.has([m.id for m in batch.messages if m.stamp <= self.latest])
             new = list({m.id: m for m in batch.messages if m.id not in known}.values())
-            kept = [m for m in new if not is_full and (lasts or m.stamp >= floor)]
+            kept = [m for m in new if lasts or floor <= m.stamp < MAX_STAMP]
             if kept:
                 self._insert(batch, kept, trusted)
+        with suppress(DatabaseError):  # The batch is stored, and `trim` will meet the same error.
+            while self.size_bytes > self.config.max_bytes and self._make_room():
+                pass
         return kept, [] if len(kept) == len(new) else [m for m in new if m not in kept]
 
     def has(self, ids: Sequence[bytes]) -> set[bytes]:
         rows = [row for id in ids for row in self._index.candidates(id)]
         return {id for id, _, _ in self._heads(rows)}.intersection(ids)
 
-    def trim(self) -> bool:
-        """Drop some of what is too old or too much. True if there may be more to drop."""
-        excess, floor = self.size_bytes - self._config.max_bytes, self.floor()
+    def remove(self, ids: Iterable[bytes]) -> None:
+        with self._errors():
+            query = f"{_DOOMED} FROM {_JOINED} WHERE row = ? AND id = ?"
+            rows = ((row, id) for id in ids for row in self._index.candidates(id))
+            self._drop([_Doomed(*found) for key in rows for found in self._db.execute(query, key)])
+
+    def trim(self, now: float | None = None) -> bool:
+        """Drop some of what is too much, or too old at `now`. True if there may be more."""
+        query = f"{_DOOMED} FROM {_JOINED} WHERE m.position < ? ORDER BY 1 LIMIT {_DROP_AT_ONCE}"
+        with self._errors():
+            if aged := [*map(_Doomed._make, self._db.execute(query, [self.floor(now)]))]:
+                mark = max(self.expired_below, aged[-1].position + 1)
+                self._drop(aged, ("UPDATE marks SET expired_below = ?", [mark]))
+                self.expired_below = mark
+                return True
+        return self.size_bytes > self.config.max_bytes and self._make_room()
+
+    def summary(self, prefix: str, since: int) -> Summary:
+        with self._errors():
+            return self._digests.of(prefix, since)
+
+    def listing(self, prefix: str, since: int) -> list[tuple[int, int, bytes, bytes]]:
+        """The position, stamp, id and author of each message in a small range."""
         query = (
-            "SELECT position, length(payload) FROM messages WHERE position < ? ORDER BY 1 LIMIT ?"
+            f"SELECT m.position, stamp, id, author FROM {_JOINED} WHERE {IN_RANGE} ORDER BY 1, 3"
         )
         with self._errors():
-            last = None
-            rows = self._db.execute(query, (MAX_STAMP if excess > 0 else floor, _EVICT_AT_ONCE))
-            for position, size in rows.fetchall():
-                if position >= floor and excess <= 0:
-                    break
-                last, excess = position, excess - size - _ROW_BYTES
-            if last is not None:
-                self._evict_through(last)
-        return last is not None
-
-    def tree(self, since: int) -> MerkleTree:
-        """Over the messages at or above `since`. It is good until the next call.
-
-        Neighbours of another retention ask about another window, so a few trees are kept current,
-        and the nearest is moved by the ids in between.
-        """
-        if not self._trees:  # At the start, or after a failed read.
-            with self._errors():
-                (tree := MerkleTree()).toggle(self._ids_between(since, MAX_STAMP))
-            self._trees[since] = tree
-        nearest = min(self._trees, key=lambda position: abs(position - since))
-        tree = self._trees[nearest]
-        if nearest != since:
-            low, high = sorted((nearest, since))
-            moves = high - low < _NEAR or len(self._trees) == _MAX_TREES
-            with self._errors():
-                ids = self._ids_between(low, high - 1)
-                tree = self._trees.pop(nearest) if moves else tree.copy()
-                tree.toggle(ids)
-            self._trees[since] = tree
-        return tree
+            return self._db.execute(query, bounds(prefix, since)).fetchall()
 
     def under(self, node: int, leaves: Container[int], since: int) -> Iterator[tuple[bytes, int]]:
-        """The ids and stamps in some leaves of one node of the tree."""
+        """The ids and stamps in some leaves of one node of a Merkle tree."""
         heads = self._heads(self._index.under(node, leaves))
         return ((id, stamp) for id, stamp, position in heads if position >= since)
+
+    def lasting(self) -> list[tuple[bytes, bytes]]:
+        """The ids and payloads of what never expires."""
+        query = "SELECT id, payload FROM messages WHERE position = ? ORDER BY row"
+        with self._errors():
+            return self._db.execute(query, [MAX_STAMP]).fetchall()
+
+    def mark_sifted(self) -> None:
+        with self._errors():
+            self._db.execute("UPDATE marks SET is_sifted = 1")
+        self.is_sifted = True
+
+    def swap_unread(self, ids: Sequence[bytes]) -> list[bytes]:
+        """Keep these as the messages that the program has yet to read, and return the last such."""
+        with self._errors():
+            before = [id for (id,) in self._db.execute("SELECT id FROM unread ORDER BY rowid")]
+            if before or ids:
+                with transaction(self._db):
+                    self._db.execute("DELETE FROM unread")
+                    self._db.executemany("INSERT INTO unread VALUES (?)", [[id] for id in ids])
+        return before
 
     def batches(self, ids: Iterable[bytes]) -> Iterator[Batch | None]:
         """For each id, its batch with that one message, or None if it is not here."""
@@ -186,8 +229,8 @@ class MessageLog:
         The log may lack some of their messages.
         """
         query = (
-            f"SELECT ids FROM batches WHERE {_LABEL} >= ? AND {_LABEL} < ? "
-            f"AND author = ? AND scope = ? ORDER BY {_LABEL}"
+            f"SELECT ids FROM batches WHERE {LABEL} >= ? AND {LABEL} < ? "
+            f"AND author = ? AND scope = ? ORDER BY {LABEL}"
         )
         author, scope = split_run(span.run)
         low, high = (label_for(span.run, n) for n in (max(span.first - MAX_BATCH, 0), span.end))
@@ -255,8 +298,8 @@ class MessageLog:
         proof = (batch.author, batch.scope, batch.sent_ms, batch.ids, batch.signature)
         with transaction(self._db):
             number = self._db.execute(
-                "INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)",
-                (max(positions), *proof, trusted, messages[0].catch_up),
+                "INSERT INTO batches VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                (max(positions), *proof, trusted, messages[0].catch_up, rows[0]),
             ).lastrowid
             # One statement, and no bytes or None: sqlite3 would seek an adapter for each of those.
             columns = rows, map(bytearray, ids), positions, stamps, [number] * len(ids), subjects
@@ -264,30 +307,70 @@ class MessageLog:
                 "INSERT INTO messages VALUES " + ",".join([_ROW] * len(ids)),
                 [*itertools.chain.from_iterable(zip(*columns, payloads, strict=True))],
             )
-        self.last_row, self._latest = rows[-1], max(self._latest, *stamps)
+        self.last_row, self.latest = rows[-1], max(self.latest, *stamps)
         self._index.add(zip(rows, ids, strict=True))
-        size = len(batch.ids) + _ROW_BYTES * (1 + len(ids)) + sum(map(len, payloads))
+        size = len(batch.ids) + ROW_BYTES * (1 + len(ids)) + sum(map(len, payloads))
         self.count += len(ids)
-        self.size_bytes += size
-        self._lasting_bytes += size if lasts else 0
-        for since, tree in self._trees.items():
-            tree.toggle([id for id, at in zip(ids, positions, strict=True) if at >= since])
+        self.shares.count(Owner(batch.author, trusted), size, lasts=lasts)
+        self._changed(list(zip(positions, ids, strict=True)))
 
-    def _evict_through(self, last: int) -> None:
-        query = "SELECT row, id, position FROM messages WHERE position <= ?"
-        gone, size = self._db.execute(query, (last,)).fetchall(), self._bytes_between(0, last)
+    def _make_room(self) -> bool:
+        """Drop the oldest batches of one author. False if there is nothing to drop."""
+        if (owner := self.shares.first_to_go()) is None:
+            return False
+        query = (
+            f"{_DOOMED} FROM batches b CROSS JOIN messages m ON {_OF_BATCH} WHERE author = ? "
+            f"AND trusted = ? AND b.position < {MAX_STAMP} ORDER BY b.position "
+            f"LIMIT {_DROP_AT_ONCE}"
+        )
+        doomed, left = list[_Doomed](), self.config.max_bytes * _SLACK_SHARE
+        with self._errors():
+            with closing(self._db.execute(query, owner)) as rows:
+                for each in map(_Doomed._make, rows):
+                    doomed.append(each)
+                    if (left := left - each.size - ROW_BYTES) <= 0:
+                        break
+            if not doomed:
+                return False
+            floor = max(self.floors.get(owner.author, 0), max(doomed).position + 1)
+            statements = [("REPLACE INTO floors VALUES (?, ?)", [owner.author, floor])]
+            is_full = len(self.floors) >= _MAX_FLOORS and owner.author not in self.floors
+            forgotten = [next(iter(self.floors))] if is_full else []
+            statements += [("DELETE FROM floors WHERE author = ?", [key]) for key in forgotten]
+            self._drop(doomed, *statements)
+        for author in (owner.author, *forgotten):
+            self.floors.pop(author, None)
+        self.floors[owner.author] = floor
+        return True
+
+    def _drop(self, doomed: list[_Doomed], *statements: tuple[str, Sequence[object]]) -> None:
+        """Remove messages, and the batches that they leave empty, along with the statements."""
+        if not doomed:
+            return
+        query = (
+            "SELECT length(ids) FROM batches WHERE number = ? "
+            f"AND NOT EXISTS (SELECT 1 FROM messages WHERE {_OF_BATCH})"
+        )
+        sizes = [(each, each.size) for each in doomed]
         with transaction(self._db):
-            for table in ("messages", "batches"):
-                self._db.execute(f"DELETE FROM {table} WHERE position <= ?", (last,))
-            # Without a floor, what we dropped would be fetched and delivered again.
-            self._db.execute("UPDATE floor SET position = max(position, ?)", (last + 1,))
-        self._evicted_below = max(self._evicted_below, last + 1)
-        self.count -= len(gone)
-        self.size_bytes -= size
-        for row, id, _ in gone:
-            self._index.remove(row, id)
-        for since, tree in self._trees.items():
-            tree.toggle([id for _, id, position in gone if position >= since])
+            self._db.executemany("DELETE FROM messages WHERE row = ?", [[d.row] for d in doomed])
+            for number, each in {each.batch: each for each in doomed}.items():
+                for (size,) in self._db.execute(query, [number]).fetchall():
+                    self._db.execute("DELETE FROM batches WHERE number = ?", [number])
+                    sizes.append((each, size))
+            for statement in statements:
+                self._db.execute(*statement)
+        self.count -= len(doomed)
+        for each, size in sizes:
+            owner = Owner(each.author, bool(each.was_trusted))
+            self.shares.count(owner, -size - ROW_BYTES, lasts=each.position == MAX_STAMP)
+        for each in doomed:
+            self._index.remove(each.row, each.id)
+        self._changed([(each.position, each.id) for each in doomed])
+
+    def _changed(self, keys: list[tuple[int, bytes]]) -> None:
+        self._digests.outdate(min(keys), max(keys))
+        self.trees.toggle(keys)
 
     def _heads(self, rows: Sequence[int]) -> Iterator[tuple[bytes, int, int]]:
         query = "SELECT id, stamp, position FROM messages WHERE row IN ({})"
@@ -297,16 +380,10 @@ class MessageLog:
                 found = self._db.execute(query.format(",".join("?" * len(some))), some).fetchall()
             yield from found
 
-    def _ids_between(self, low: int, high: int) -> Iterator[bytes]:
+    def _ids_between(self, low: int, high: int) -> list[bytes]:
         query = "SELECT id FROM messages WHERE position BETWEEN ? AND ?"
-        return itertools.chain.from_iterable(self._db.execute(query, (low, high)))
-
-    def _bytes_between(self, low: int, high: int) -> int:
-        query = (
-            f"SELECT total(length({{}}) + {_ROW_BYTES}) FROM {{}} WHERE position BETWEEN ? AND ?"
-        )
-        columns = (("payload", "messages"), ("ids", "batches"))
-        return int(sum(self._one(query.format(*column), low, high) for column in columns))
+        with self._errors():
+            return [id for (id,) in self._db.execute(query, (low, high))]
 
     def _one(self, query: str, *arguments: object) -> Any:
         if (row := self._db.execute(query, arguments).fetchone()) is None:

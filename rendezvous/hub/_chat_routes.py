@@ -7,12 +7,12 @@ import trio
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
+from .._base.ethereum import ADDRESS_BYTES, SIGNATURE_BYTES, is_signed_by, keccak256
 from ..chat.canonical import Fields, string_to_sign
 from ..chat.chats import ChatMessage, Chats, ForbiddenError
 from ..chat.libp2p import ed25519_peer_id
-from ..chat.membership import NONCE_BYTES, Kind, Operation, group_chat_id
-from ..chat.wallet import ADDRESS_BYTES, SIGNATURE_BYTES, is_signed_by, keccak256
 from ..errors import ProtocolError
+from ..messages.group_change import NONCE_BYTES, Kind, Operation, group_chat_id
 from ..messages.stamps import MAX_STAMP, stamp_seconds
 from ..topic import topic_parts
 from ._http import Refusal, hex_bytes, hub_of, read_body, served_topic, whole_number

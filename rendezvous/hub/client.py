@@ -12,12 +12,12 @@ from typing import Any
 from urllib.parse import quote
 
 from ..chat.canonical import Fields, string_to_sign
-from ..chat.membership import NONCE_BYTES, Kind, Operation, group_chat_id
 from ..chat.wallet import Wallet, parse_address
 from ..errors import ConfigError, UntrustedError
 from ..identity.entries import parse_fingerprint
 from ..identity.peer_list import ListedPeer, verify_peer_list
 from ..identity.verifier import ServerCheck
+from ..messages.group_change import NONCE_BYTES, Kind, Operation, group_chat_id
 from .connection import Connection, HubError, hub_host, open_connection, parse_object
 
 Json = dict[str, Any]

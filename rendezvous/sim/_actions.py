@@ -164,6 +164,14 @@ class Squat(Action):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Rogue(OnGroup):
+    """A further member misbehaves. In a partition it is on the side of `group`."""
+
+    until: float = bounded(MAX_SECONDS, 0, MAX_SECONDS)
+    """The end of its flood. It goes on lying."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class RandomFaults(Action):
     """The seed picks faults and their times. At `until` all is whole, and nobody is paused."""
 
@@ -187,6 +195,7 @@ ACTIONS: dict[str, type[Action]] = {
     "dht_down": DhtDown,
     "dht_up": DhtUp,
     "squat": Squat,
+    "rogue": Rogue,
     "random_faults": RandomFaults,
 }
 ACTION_NAMES = {kind: name for name, kind in ACTIONS.items()}

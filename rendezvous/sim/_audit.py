@@ -69,6 +69,11 @@ class Audit:
         reader.missed[missed.author] += missed.count
         self.missed += missed.count
 
+    def check_bounds(self, life: Life, topic: Topic) -> None:
+        archive = topic_parts(topic).swarm.archive
+        if archive is not None and archive.log.size_bytes > archive.log.config.max_bytes:
+            self._breach(life, "has a history of over history.max_bytes")
+
     def end(self, reader: Life) -> None:
         """What it has passed without delivering must be just what it was told that it missed."""
         if reader.has_lagged:

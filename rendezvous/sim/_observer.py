@@ -69,8 +69,6 @@ class Observer:
     def opened(self, member: Member) -> None:
         assert member.topic is not None
         self._numbers[member.topic.id] = member.number
-        if member in self._readers:  # A node that crashes in a pause still stores what had come.
-            self._read(member)
         self._readers[member] = topic_parts(member.topic).swarm.inbox.events.reader()
         self._lives[member] = self._audit.begin(
             member.number, member.topic, trio.current_time(), self._lives.get(member)
@@ -100,14 +98,14 @@ class Observer:
                     member.first_peer_at = trio.current_time()
                 if (restarted_at := self._restarted_at.pop(member, None)) is not None:
                     self._rejoin_seconds.append(trio.current_time() - restarted_at)
-                self.note(member, "up", self._numbers[peer])
+                self.note(member, "up", self._numbers.get(peer))
             case NeighborDown(peer, reason):
                 self._totals["evictions"] += int(reason == WE_MADE_ROOM)
-                self.note(member, "down", self._numbers[peer], reason)
+                self.note(member, "down", self._numbers.get(peer), reason)
             case JoinFailed(peer, reason):
                 self.note(member, "join_failed", self._numbers.get(peer), reason)
             case Missed(author, count):
-                self.note(member, "missed", self._numbers[author], count)
+                self.note(member, "missed", self._numbers.get(author), count)
             case Status(state):
                 self.note(member, "status", state.value)
             case Merged(rule, peers):
@@ -130,8 +128,9 @@ class Observer:
 
     def sample(self) -> None:
         for member in self.running():
-            if not member.host.is_paused:
+            if member.topic is not None and not member.host.is_paused:
                 self._read(member)
+                self._audit.check_bounds(self._lives[member], member.topic)
         if self._at_settle is None and trio.current_time() >= self._settle:
             self._settle, self._at_settle = trio.current_time(), self._counts()
         totals = self._totals
@@ -241,6 +240,8 @@ class Observer:
         reader, life = self._readers[member], self._lives[member]
         while reader.backlog():
             match reader.take():
+                case Message(author=id) | Missed(author=id) if id not in self._numbers:
+                    pass  # A rogue is owed nothing.
                 case Message() as message:
                     sent = self._sent[int.from_bytes(message.payload[:NUMBER_BYTES])]
                     bit = 1 << member.number

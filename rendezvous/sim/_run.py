@@ -20,6 +20,7 @@ from ._internet import on_model_dht
 from ._member import PROFILES, TOPIC, Member
 from ._observer import NUMBER_BYTES, Observer
 from ._result import Result
+from ._rogue import CLOCK_OFFSET_SECONDS, run_rogue
 from ._scenario import Expectation, Group, Scenario, load_scenario
 from ._time import run_virtually
 from ._world import EPOCH, World, open_world
@@ -231,6 +232,10 @@ class _Play:
                 self._nursery.start_soon(self._churn, action)
             case actions.Traffic():
                 self._nursery.start_soon(self._talk, action)
+            case actions.Rogue():
+                host = world.add_host(clock_offset=CLOCK_OFFSET_SECONDS)
+                host.group = action.group
+                self._nursery.start_soon(run_rogue, host, self._config, action.until)
             case actions.Squat():
                 self._nursery.start_soon(self._squat)
 

@@ -47,6 +47,11 @@ class Feed(Generic[_Item]):
             entries.popleft()
         self.grown.ring()
 
+    def untaken(self) -> list[_Item]:
+        """What it still holds, and no reader has taken."""
+        start = max(len(self.entries) - (self.end - self.resume_at), 0)
+        return [item for _, item in itertools.islice(self.entries, start, None)]
+
     def close(self) -> None:
         """Readers finish what is left and stop."""
         self.closed = True

@@ -180,6 +180,14 @@ class Inbox:
         self.events.extend((event,))
         self.changes.extend((event,))
 
+    def unread(self) -> list[Message]:
+        """The messages that the program has taken from neither feed."""
+        messages = self.messages.untaken()
+        if not self.events.resume_at:
+            return messages
+        as_events = [event for event in self.events.untaken() if isinstance(event, Message)]
+        return min(messages, as_events, key=len)
+
     def close(self) -> None:
         for feed in (self.messages, self.events, self.changes):
             feed.close()

@@ -10,7 +10,8 @@ from .._base.tasks import Alarm
 from ..events import Event
 from ..peers import Peer
 from .announcements import Announcements
-from .archive import Archive, decline_sync
+from .archive import Archive
+from .catch_up import CatchUp, decline_sync
 from .dispatch import Dispatcher
 from .frames import Frame
 from .inbox import Inbox
@@ -35,6 +36,7 @@ class TopicSwarm:
         inbox: Inbox,
         outbox: Outbox,
         archive: Archive | None,
+        catch_up: CatchUp | None,
         announcements: Announcements,
         redials: Redials,
         remembered: Remembered | None,
@@ -44,6 +46,7 @@ class TopicSwarm:
         self.links = neighbors
         self.inbox = inbox
         self.archive = archive
+        self.catch_up = catch_up
         self._announcements = announcements
         self._remembered = remembered
         self._alarm = alarm
@@ -51,7 +54,7 @@ class TopicSwarm:
         self.sender = Sender(outbox, neighbors, spreader, inbox, archive)
         self._reports = JoinReports(inbox, redials, alarm)
         listeners: list[NeighborListener] = [announcements, self.spreader]
-        listeners += [part for part in (archive, remembered) if part is not None]
+        listeners += [part for part in (catch_up, remembered) if part is not None]
         listeners += [self._reports, self.sender]
         self._overlay = Overlay(nursery, neighbors, self._reports, listeners, alarm)
         self.joiner = Joiner(nursery, neighbors, self._overlay, self._reports, alarm)
@@ -60,7 +63,7 @@ class TopicSwarm:
             **carrier.frame_handlers(),
             **spreader.frame_handlers(),
             Frame.ANNOUNCE: announcements.receive,
-            Frame.SYNC: archive.receive if archive else functools.partial(decline_sync, carrier),
+            Frame.SYNC: catch_up.receive if catch_up else functools.partial(decline_sync, carrier),
         }
         self.dispatcher = Dispatcher(neighbors, self._overlay, self.spreader, inbox, handlers)
 

@@ -45,9 +45,8 @@ async def catch_up(source, target, count):
         rendezvous.open_topic("benchmark", secret=SECRET, config=configs[0]) as theirs,
         rendezvous.open_topic("benchmark", secret=SECRET, config=configs[1]) as ours,
     ):
-        topic_parts(theirs).swarm.archive.neighbor_up = lambda peer: (
-            None
-        )  # Count one direction alone.
+        # Count one direction alone.
+        topic_parts(theirs).swarm.catch_up.neighbor_up = lambda peer: None
         started_at, messages = time.process_time(), ours.messages()
         await ours.join_peers([f"{theirs.id}@{theirs.addrs[0]}"])
         for _ in range(count):

@@ -108,6 +108,9 @@ TABLES = {
             "All have all, once, 30 s after the heal": share(lambda run: run["passed"])
         },
         "random-faults": {"Ends whole, with every message once": share(lambda run: run["passed"])},
+        "random-faults-rogue": {
+            "The same beside a rogue, within `max_bytes`": share(lambda run: run["passed"])
+        },
         "random-faults-no-history": {
             "Ends whole, with every message once or counted": share(lambda run: run["passed"]),
             "Of those, with a miss": share(

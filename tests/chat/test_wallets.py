@@ -10,13 +10,16 @@ from eth_keys.constants import SECPK1_N, SECPK1_Gx
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from rendezvous.chat import _secp256k1, wallet
+from rendezvous._base import ethereum, secp256k1
+from rendezvous._base.ethereum import is_signed_by, keccak256
+from rendezvous.chat import wallet
 from rendezvous.chat.canonical import Fields, string_to_sign
 from rendezvous.chat.chats import Chats, ForbiddenError
 from rendezvous.chat.libp2p import ed25519_peer_id, secp256k1_peer_id
-from rendezvous.chat.membership import Kind, Operation, direct_chat_id, group_chat_id, merge
-from rendezvous.chat.wallet import Wallet, is_signed_by, keccak256, parse_address
+from rendezvous.chat.membership import direct_chat_id, merge
+from rendezvous.chat.wallet import Wallet, parse_address
 from rendezvous.errors import ConfigError, ProtocolError
+from rendezvous.messages.group_change import Kind, Operation, group_chat_id
 from tests.history.test_catch_up import add
 from tests.support.lab import until
 
@@ -35,7 +38,8 @@ def change(kind, time_ms, target=BOB, by=ADMIN):
 def each_library(request, monkeypatch):
     if request.param == "Coincurve":
         pytest.importorskip("coincurve")
-    monkeypatch.setattr(wallet, "curve", getattr(_secp256k1, request.param))
+    for module in (wallet, ethereum):
+        monkeypatch.setattr(module, "curve", getattr(secp256k1, request.param))
 
 
 @pytest.mark.usefixtures("each_library")
@@ -48,7 +52,7 @@ def test_a_number_out_of_range_is_no_key(number):
 @pytest.mark.usefixtures("each_library")
 def test_odd_signatures_have_the_same_signers_in_each_library():
     def signers(r, s):
-        return wallet.signers(b"", r.to_bytes(32) + s.to_bytes(32) + b"\0")
+        return ethereum.signers(b"", r.to_bytes(32) + s.to_bytes(32) + b"\0")
 
     signature = BOB.sign(b"")
     r, s = int.from_bytes(signature[:32]), int.from_bytes(signature[32:64])

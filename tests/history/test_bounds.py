@@ -3,9 +3,9 @@
 import pytest
 import trio
 
-from rendezvous import HistoryConfig, Message, TrustConfig
+from rendezvous import HistoryConfig, Message, PeerEntry, TrustConfig
 from rendezvous.errors import ProtocolError
-from rendezvous.history import sync
+from rendezvous.history import released_sync, sync
 from rendezvous.messages.batch import Batch, sign_batch
 from rendezvous.messages.kinds import Scope
 from rendezvous.messages.stamps import message_id, stamp_at
@@ -34,7 +34,7 @@ async def test_a_reply_that_covers_nothing_ends_the_pull_at_once(step):
         return reply | {"covered": 0} if step in reply else reply
 
     with pytest.raises(ProtocolError):
-        await pull(open_log(), open_log(batches=[batch([1])]), stall)
+        await pull(open_log(), open_log(batches=[batch([1])]), stall, protocol=released_sync)
 
 
 def test_a_reply_stops_at_256_kib_but_always_holds_one_message():
@@ -42,13 +42,6 @@ def test_a_reply_stops_at_256_kib_but_always_holds_one_message():
         batches = [batch([number], size=size) for number in range(4)]
         reply = sync.answer(open_log(batches=batches), {"ids": b"".join(b.ids for b in batches)})
         assert reply["covered"] == len(reply["batches"]) == covered
-
-
-def test_what_never_expires_takes_about_a_quarter_of_the_log_at_most():
-    changes = [batch([number], scope=Scope.GROUP_CHANGE) for number in range(100)]
-    log = open_log(batches=changes, max_bytes=1 << 16)
-    assert 1 << 14 < log.size_bytes < (1 << 14) + 1000
-    assert len(log.add(batch([100]), trusted=True)[0]) == 1
 
 
 async def test_a_message_from_the_far_future_is_not_caught_up(lab):
@@ -60,7 +53,8 @@ async def test_a_message_from_the_far_future_is_not_caught_up(lab):
         messages = [Message(payload, KEYS.public, id, stamp)]
         unsigned = Batch(KEYS.public, Scope.SWARM, int(now * 1000), messages)
         keeper.swarm.archive.log.add(sign_batch(KEYS, topic_hash, unsigned), trusted=True)
-    late = await add(lab, keeper)
+    author = PeerEntry(name="author", fingerprints=[KEYS.public.hex()])
+    late = await add(lab, keeper, trust=TrustConfig(peers=[author]))
     await trio.sleep(10)
     assert await stored(keeper) == [b"now", b"in an hour"]
     assert late.payloads == await stored(late) == [b"now"]

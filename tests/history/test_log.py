@@ -1,3 +1,4 @@
+import functools
 import signal
 import subprocess
 import sys
@@ -11,10 +12,11 @@ from hypothesis import strategies as st
 
 from rendezvous._base.database import DatabaseError
 from rendezvous.errors import ProtocolError
-from rendezvous.history import sync
+from rendezvous.history import released_sync, sync
 from rendezvous.history.merkle import MerkleTree
 from rendezvous.history.row_index import RowIndex
 from rendezvous.messages.kinds import Scope
+from tests.support import logs
 from tests.support.logs import batch, open_log, pull
 
 ids = st.lists(
@@ -47,7 +49,7 @@ def test_a_repeated_message_does_not_cancel_itself_out(groups):
     once = {number for group in groups for number in group}
     log = open_log(batches=map(batch, groups))
     assert log.count == len(once)
-    assert log.tree(0).root() == root([batch([n]).messages[0].id for n in once])
+    assert log.trees.at(0).root() == root([batch([n]).messages[0].id for n in once])
 
 
 @given(st.lists(st.lists(st.sampled_from(b"\0\1"), min_size=6, max_size=6).map(bytes), min_size=1))
@@ -61,7 +63,12 @@ def test_the_row_index_names_the_rows_whose_ids_start_alike(ids):
     assert index.under(0, {1}) == [row for row, id in left if id[:2] == b"\0\1"]
 
 
-async def test_only_the_difference_is_fetched_and_equal_logs_take_one_round_trip():
+both_protocols = pytest.mark.parametrize("protocol", [sync, released_sync])
+
+
+@both_protocols
+async def test_only_the_difference_is_fetched_and_equal_logs_take_one_round_trip(protocol):
+    pull = functools.partial(logs.pull, protocol=protocol)
     common = [batch(range(start, start + 64)) for start in range(0, 3200, 64)]
     extra = batch(range(9000, 9064))
     ours = open_log(batches=[*common, extra._replace(messages=extra.messages[3:]), batch([7777])])
@@ -72,7 +79,9 @@ async def test_only_the_difference_is_fetched_and_equal_logs_take_one_round_trip
     assert (await pull(ours, theirs))[:2] == (0, 1)
 
 
-async def test_different_retentions_settle_and_membership_outlives_both():
+@both_protocols
+async def test_different_retentions_settle_and_membership_outlives_both(protocol):
+    pull = functools.partial(logs.pull, protocol=protocol)
     old = [batch([1], age=5000), batch([2], age=9_000_000, scope=Scope.GROUP_CHANGE)]
     long, short = (
         open_log(batches=[*old, batch([3])]),
@@ -88,10 +97,13 @@ async def test_what_was_dropped_for_size_is_not_fetched_again_even_after_a_resta
         while small.trim():
             pass
         assert 10 < small.count < 25 and small.size_bytes <= 100_000
-        state = small.size_bytes, small.tree(small.floor()).root()
+        state = small.size_bytes, logs.root(small)
     with closing(open_log(tmp_path / "log")) as small:
-        assert (small.size_bytes, small.tree(small.floor()).root()) == state
-        assert (await pull(small, open_log(batches=batches)))[:2] == (0, 1)
+        assert (small.size_bytes, logs.root(small)) == state
+        large, settled = open_log(batches=batches), {}
+        stored, _, size = await pull(small, large, settled=settled)
+        assert (stored, size < 4000) == (0, True)
+        assert (await pull(small, large, settled=settled))[:2] == (0, 1)
 
 
 @pytest.mark.parametrize("field", ["stamp", "payload", "scope"])
@@ -111,15 +123,20 @@ async def test_a_relay_that_alters_a_stamp_or_anything_else_is_caught(field):
 anything = st.recursive(st.integers() | st.binary(max_size=70), st.lists, max_leaves=4)
 
 
-@given(st.dictionaries(st.sampled_from(["since", "root", "leaves", "ids"]), anything, min_size=1))
-def test_any_request_is_answered_or_refused(request):
+keys = st.sampled_from(["since", "root", "leaves", "ids", "ranges", "floors"])
+
+
+@both_protocols
+@given(asked=st.dictionaries(keys, anything, min_size=1))
+def test_any_request_is_answered_or_refused(protocol, asked):
     with suppress(ProtocolError):
-        assert isinstance(sync.answer(open_log(batches=[batch([1])]), request), dict)
+        assert isinstance(protocol.answer(open_log(batches=[batch([1])]), asked), dict)
 
 
 WRITER = """
 import sys, pathlib
 from rendezvous.history.row_index import RowIndex
+from tests.support import logs
 from tests.support.logs import *
 log = open_log(pathlib.Path(sys.argv[1]))
 for start in range(log.count, 10**6, 8):
@@ -156,9 +173,9 @@ def test_a_full_disk_loses_nothing_that_was_reported_stored(tmp_path):
         with pytest.raises(DatabaseError, match="disk has room"):
             for start in range(0, 10**5, 8):
                 log.add(batch(range(start, start + 8)), trusted=True)
-        reported, before = log.count, log.tree(0).root()
+        reported, before = log.count, logs.root(log)
     subprocess.run(["mount", "-o", "remount,size=9m", tmp_path], check=True)
     assert reported > 0 and holds_the_first(tmp_path / "log", reported)
     with closing(open_log(tmp_path / "log")) as log:
-        assert log.tree(0).root() == before
+        assert logs.root(log) == before
     subprocess.run(["umount", tmp_path], check=True)

@@ -135,7 +135,7 @@ async def test_a_removed_member_is_refused_on_every_node_and_on_one_that_comes_l
         async with hub.client(wallet=ADMIN) as admin, hub.client(wallet=MEMBER) as member:
 
             async def has_all(hub=hub):
-                return hub.topic.statistics().history.messages == 4
+                return hub.topic.statistics().history.messages == 3  # The Add is replaced.
 
             await eventually(has_all)
             assert [m["text"] for m in await admin.read_group("room", chat)] == ["thanks"]

@@ -17,7 +17,7 @@ from rendezvous._base import cbor
 from rendezvous._base.bencode import bdecode, bencode
 from rendezvous._base.toml import parse_duration
 from rendezvous.chat.canonical import Fields
-from rendezvous.chat.membership import Kind, Operation, merge
+from rendezvous.chat.membership import merge
 from rendezvous.chat.wallet import parse_address
 from rendezvous.cli.lines import LineSplitter
 from rendezvous.cli.settings import load_settings, read_secret
@@ -28,7 +28,8 @@ from rendezvous.dht.storage import Tokens
 from rendezvous.errors import LinkError, ProtocolError, UntrustedError
 from rendezvous.gossip import codec, messages
 from rendezvous.gossip.run_messages import Forgot, Jump, Note, Notes, Piece, Stop, Want
-from rendezvous.history import sync
+from rendezvous.history import released_sync, sync
+from rendezvous.history.fetch import Puller
 from rendezvous.history.files import ClockFile
 from rendezvous.hub.connection import HubError, hub_host, parse_object
 from rendezvous.identity import Certificate
@@ -46,6 +47,7 @@ from rendezvous.messages.envelope import (
     open_numbered,
     open_proof,
 )
+from rendezvous.messages.group_change import Kind, Operation
 from rendezvous.messages.kinds import Scope
 from rendezvous.messages.numbering import Span, label_for, series_of
 from rendezvous.peers import IrohRoute
@@ -110,6 +112,10 @@ RUN_MESSAGES = {
 SUCCESSIONS = pack_successions((Succession.sign(type(KEYS)(b"o" * 32), KEYS),))
 TICKET = {"minute": 5, "proofs": [bytes(32)], "age": 7, "name": "me", "secret_only": ["a*"]}
 SYNC_REQUESTS = [
+    {"since": 0, "ranges": [["", bytes(32)], ["1a", bytes(64)]], "floors": [[KEYS.public, 5]]},
+    {"ids": batch([1]).ids},
+]
+RELEASED_SYNC_REQUESTS = [
     {"since": 0, "root": bytes(32)},
     {"since": 0, "leaves": [[3, bytes(9)]]},
     {"ids": batch([1]).ids},
@@ -196,7 +202,7 @@ def _lines(data):
     return [splitter.feed(piece) for piece in (data[:3], data[3:], b"")]
 
 
-def _sync_replies(data):
+def _sync_replies(start, data):
     replies = cbor.decode(data)
     replies = iter(replies if isinstance(replies, list) else ())
 
@@ -204,7 +210,7 @@ def _sync_replies(data):
         return next(replies, None)
 
     async def pull():
-        return [batches async for batches in sync.pull(_log(), TOPIC, ask)]
+        return [batches async for batches in start(Puller(_log(), TOPIC, ask))]
 
     try:
         pull().send(None)  # It never has to wait.
@@ -213,10 +219,19 @@ def _sync_replies(data):
 
 
 def _replies_sample():
+    wanted, asked = batch([2], size=8), {"since": 0, "ranges": [["", b""]]}
+    listed, fetched = (
+        sync.answer(open_log(batches=[wanted]), r) for r in (asked, {"ids": wanted.ids})
+    )
+    split = listed | {"ranges": [[bytes(32), [["1", bytes(32)]]]]}
+    return cbor.encode([split, listed, fetched])
+
+
+def _released_replies_sample():
     other = open_log(batches=[batch([2], size=8)])
     id = batch([2], size=8).ids
-    requests = [SYNC_REQUESTS[0], {"since": 0, "leaves": [[id[0], b""]]}, {"ids": id}]
-    first, second, third = (sync.answer(other, request) for request in requests)
+    requests = [RELEASED_SYNC_REQUESTS[0], {"since": 0, "leaves": [[id[0], b""]]}, {"ids": id}]
+    first, second, third = (released_sync.answer(other, request) for request in requests)
     return cbor.encode([first, second | {"covered": 64}, third])
 
 
@@ -271,7 +286,24 @@ DECODERS = {
         list(map(cbor.encode, SYNC_REQUESTS)),
         CBOR,
     ),
-    "sync-replies": Decoder(_sync_replies, ProtocolError, [_replies_sample()], CBOR),
+    "sync-replies": Decoder(
+        functools.partial(_sync_replies, lambda puller: sync.pull(puller, {})),
+        ProtocolError,
+        [_replies_sample()],
+        CBOR,
+    ),
+    "released-sync-request": Decoder(
+        lambda data: released_sync.answer(_log(), cbor.decode(data)),
+        ProtocolError,
+        list(map(cbor.encode, RELEASED_SYNC_REQUESTS)),
+        CBOR,
+    ),
+    "released-sync-replies": Decoder(
+        functools.partial(_sync_replies, released_sync.pull),
+        ProtocolError,
+        [_released_replies_sample()],
+        CBOR,
+    ),
     "membership": Decoder(
         lambda data: [merge(bytes(32), [Operation.decode(data)])],
         ProtocolError,

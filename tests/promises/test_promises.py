@@ -14,7 +14,6 @@ import pytest
 import rendezvous
 from rendezvous import sim
 from rendezvous.chat.chats import Chats
-from rendezvous.chat.membership import group_chat_id
 from rendezvous.cli.settings import load_settings, read_secrets
 from rendezvous.dht.saved import load_contacts
 from rendezvous.history.files import ClockFile
@@ -22,10 +21,12 @@ from rendezvous.hub import Wallet
 from rendezvous.hub._replays import load_marks
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.entries import hash_token
+from rendezvous.messages.group_change import group_chat_id
 from rendezvous.node import node_parts
 from rendezvous.sim.trace import read_header
 from rendezvous.swarm.remembered import decode_members
 from tests.support.commands import run
+from tests.support.logs import open_log
 
 from .surface import surface
 
@@ -110,6 +111,17 @@ def test_the_small_files_open(stored):
 def test_the_marks_of_single_wallets_open():
     marks = load_marks(HERE / "hub-clock-2" / "hub-clock.json")
     assert marks == (1797781000000, {"0x" + "ab" * 20: 1797781026000})
+
+
+def test_a_log_of_version_2_opens(tmp_path):
+    with closing(open_log(Path(shutil.copy(HERE / "history-2/log.db", tmp_path)))) as log:
+        ((message, is_trusted),) = log.page((0, b""))
+        assert (message.payload, is_trusted, log.swap_unread([])) == (
+            (1).to_bytes(8),
+            True,
+            [message.id],
+        )
+        assert (len(log.lasting()), list(log.floors.values())) == (1, [message.stamp + 2])
 
 
 def test_the_remembered_members_open():

@@ -96,6 +96,29 @@ class Member:
         await self.stop()
 
 
+class Roster:
+    """While one is in force, members are strict in place of tofu, and list each other."""
+
+    in_force = None
+
+    def __init__(self):
+        self._nodes = []
+
+    def admit(self, node):
+        self._nodes.append(node)
+        for each in self._nodes:
+            parts, ids = node_parts(each), dict.fromkeys(n.id for n in self._nodes)
+            trust = parts.config.trust
+            if trust.mode == "tofu" and not parts.is_closed:
+                others = [
+                    rendezvous.PeerEntry(name=id.hex()[:8], fingerprints=[id.hex()])
+                    for id in ids
+                    if id != each.id
+                ]
+                peers = [*trust.peers, *others]
+                parts.policy.reconfigure(dataclasses.replace(trust, mode="strict", peers=peers))
+
+
 async def start_member(nursery, config, environment=None, secret=SECRET, name="room", read=True):
     """On a simulated host, the node and the task that reads its events are that host's process."""
     network = environment and environment.network
@@ -107,6 +130,8 @@ async def start_member(nursery, config, environment=None, secret=SECRET, name="r
                 start_node(config, environment or Environment()) as node,
                 node.open_topic(name, secret=secret) as topic,
             ):
+                if Roster.in_force is not None:
+                    Roster.in_force.admit(node)
                 task_status.started(member := Member(node, topic, scope))
                 if read:
                     async for event in topic.events():

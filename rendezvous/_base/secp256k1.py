@@ -12,7 +12,7 @@ from typing import Protocol
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 
-from .._base.extras import is_installed, require
+from .extras import is_installed
 
 
 class Curve(Protocol):
@@ -51,7 +51,6 @@ class Coincurve:
 
 class Portable:
     def __init__(self) -> None:
-        require("hub", "ecdsa")
         import ecdsa
 
         self._library = ecdsa
