@@ -16,11 +16,16 @@ from .errors import (
     MessageTooLargeError,
     RendezvousError,
     StartupError,
+    UnreachableError,
 )
 from .events import (
     Event,
     JoinFailed,
     Lagged,
+    Member,
+    MemberChanged,
+    MemberDown,
+    MemberUp,
     Message,
     Missed,
     NeighborDown,
@@ -36,8 +41,10 @@ from .node import Node
 from .peers import Address, Id, Peer
 from .startup import open_node, open_topic
 from .swarm import QueueConfig
+from .swarm.requests import Request
 from .topic import Topic, TopicStatistics
 from .transport import LinkConfig
+from .transport.stream import Stream
 
 __version__ = "0.1.0"
 
@@ -61,6 +68,10 @@ __all__ = [
     "LaggedError",
     "LinkConfig",
     "ListedEntry",
+    "Member",
+    "MemberChanged",
+    "MemberDown",
+    "MemberUp",
     "Message",
     "MessageTooLargeError",
     "Missed",
@@ -74,14 +85,17 @@ __all__ = [
     "PublisherConfig",
     "QueueConfig",
     "RendezvousError",
+    "Request",
     "StartupError",
     "State",
     "Status",
+    "Stream",
     "Topic",
     "TopicStatistics",
     "TrustConfig",
     "TrustState",
     "TrustStore",
+    "UnreachableError",
     "open_node",
     "open_record_store",
     "open_topic",
@@ -89,6 +103,7 @@ __all__ = [
 
 # A traceback or a repr then names the path that a user can import.
 for _public in (
+    *(Request, Stream, UnreachableError),
     *(ClosedError, ConfigError, LaggedError, MessageTooLargeError, RendezvousError, StartupError),
     *(DataDirectory, Node, Topic),
 ):

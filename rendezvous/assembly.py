@@ -19,7 +19,7 @@ from .config import Config
 from .discovery import make_store, run_actors
 from .environment import Environment
 from .errors import ClosedError, ConfigError
-from .events import Status
+from .events import Member, Status
 from .gossip.buffer import Buffer
 from .history.files import log_path
 from .history.log import MessageLog
@@ -36,18 +36,21 @@ from .records.topic_records import Store, TopicRecords
 from .swarm import Credentials
 from .swarm.announcements import Announcements
 from .swarm.archive import Archive
+from .swarm.calls import Calls
 from .swarm.carrier import TopicHandler
 from .swarm.catch_up import CatchUp
 from .swarm.delivery import Delivery
+from .swarm.direct import Direct
 from .swarm.gate import Gate
 from .swarm.inbox import Inbox
+from .swarm.members import Members
 from .swarm.neighbors import Neighbors
 from .swarm.outbox import Outbox
 from .swarm.redial import Redials
 from .swarm.remembered import Remembered
 from .swarm.sessions import Sessions
 from .swarm.spreader import Spreader
-from .swarm.swarm import TopicSwarm
+from .swarm.swarm import Services, TopicSwarm
 
 Discovery = Callable[
     [Swarm, RecordStore, Config, Environment, Callable[[Status | Merged], None]], Awaitable[None]
@@ -62,7 +65,7 @@ class _Dialect:
     inbox: Inbox
     outbox: Outbox
     archive: Archive | None
-    make_catch_up: Callable[[trio.Nursery], CatchUp | None]
+    make_services: Callable[[trio.Nursery], Services]
     spreader: Spreader
     show_secrets: Callable[[], None]
     """Tells the admitted peers that our secrets have changed."""
@@ -120,7 +123,7 @@ async def open_topic_parts(
             inbox=dialect.inbox,
             outbox=dialect.outbox,
             archive=dialect.archive,
-            catch_up=dialect.make_catch_up(nursery),
+            services=dialect.make_services(nursery),
             spreader=dialect.spreader,
             announcements=Announcements(dialect.neighbors, environment.wall_clock),
             redials=Redials(node.config.links.redial_for, environment.random),
@@ -188,10 +191,33 @@ def _own_dialect(
     buffer = Buffer(config.gossip, trio.current_time(), waits_for_slow=waits_for_slow)
     archive = None if log is None else Archive(log, buffer, inbox, clock, wall_clock)
 
-    def make_catch_up(nursery: trio.Nursery) -> CatchUp | None:
-        if archive is None:
-            return None
-        return CatchUp(nursery, archive, topic_hash, sessions, inbox, random)
+    def make_services(nursery: trio.Nursery) -> Services:
+        members = Members(
+            me=Member(id, node.config.name, config.metadata),
+            is_present=config.presence,
+            keys=keys,
+            topic_hash=topic_hash,
+            sessions=sessions,
+            neighbors=neighbors,
+            inbox=inbox,
+            wall_clock=wall_clock,
+            random=random,
+        )
+        calls = Calls(
+            nursery,
+            keys=keys,
+            topic_hash=topic_hash,
+            sessions=sessions,
+            neighbors=neighbors,
+            roster=members.roster,
+            wall_clock=wall_clock,
+            tolerance=tolerance,
+            config=node.config.links,
+        )
+        catch_up = None
+        if archive is not None:
+            catch_up = CatchUp(nursery, archive, topic_hash, sessions, inbox, random)
+        return Services(catch_up, members, Direct(id, topic_hash, sessions, calls, inbox, clock))
 
     return _Dialect(
         attach=functools.partial(node.switchboard.attach, sessions),
@@ -199,7 +225,7 @@ def _own_dialect(
         inbox=inbox,
         outbox=outbox,
         archive=archive,
-        make_catch_up=make_catch_up,
+        make_services=make_services,
         spreader=Delivery(
             topic_hash=topic_hash,
             sessions=sessions,
@@ -237,7 +263,7 @@ def _interop_dialect(node: NodeParts, topic_hash: bytes, config: Config, alarm: 
         inbox=inbox,
         outbox=RawOutbox(keys, topic_hash, config.queues, clock, wall_clock, random),
         archive=None,
-        make_catch_up=lambda nursery: None,
+        make_services=lambda nursery: Services(),
         spreader=InteropSpreader(neighbors, inbox, config.gossip, alarm),
         show_secrets=lambda: None,
     )

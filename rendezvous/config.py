@@ -1,7 +1,7 @@
 """Every setting of a node and its topics, frozen and validated."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ._base.checks import Section, as_path, bounded, naming
@@ -13,6 +13,7 @@ from .history import HistoryConfig
 from .identity import TrustConfig
 from .identity.entries import check_name
 from .peers import MAX_ADDRESSES, MAX_RELAY_BYTES, Address, Peer, is_ip, is_relay_url
+from .presence.words import check_metadata
 from .records import MAX_PAYLOAD_BYTES, SecretRotation
 from .swarm import QueueConfig
 from .transport import LinkConfig
@@ -52,6 +53,10 @@ class Config(Section):
     """`ID@HOST:PORT` of members to dial whenever we have no neighbour."""
     interop: bool = False
     """Be a plain distributed-topic-tracker member: raw payloads, no admission and no author."""
+    metadata: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """What the other members see of us, beside our name: text of up to 512 bytes in all."""
+    presence: bool = True
+    """Whether we are on the others' lists of members. We keep our own list either way."""
     hidden: bool = False
     """Leave out slot 0, the one that anyone who knows the topic name can find."""
     secret_rotation: SecretRotation | None = field(default=None, repr=False)
@@ -88,6 +93,7 @@ class Config(Section):
                 object.__setattr__(self, name, as_path(name, path))
         if (self.tls_certificate is None) != (self.tls_key is None):
             raise ConfigError("tls_certificate and tls_key go together; give both or neither")
+        object.__setattr__(self, "metadata", check_metadata(self.metadata))
         if self.name is not None:
             check_name(self.name)
         if not isinstance(self.secret_rotation, SecretRotation | None):
@@ -112,6 +118,8 @@ class Config(Section):
             raise ConfigError("relay and interop need iroh; do not turn it off")
         if self.interop and self.history.retention:
             raise ConfigError("interop messages are unsigned, so they have no history; pick one")
+        if self.interop and self.metadata:
+            raise ConfigError("an interop topic has no list of members, and so no metadata")
         if self.interop and self.hidden:
             raise ConfigError("interop uses slot 0 alone, which hidden leaves out; pick one")
 

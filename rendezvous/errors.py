@@ -36,6 +36,27 @@ class LaggedError(RendezvousError):
         self.count = count
 
 
+class UnreachableError(RendezvousError):
+    """A message, request or stream for one member did not get through, or got no answer.
+
+    `reason` is one of:
+
+    - `gone`: it has left, has crashed, or is not known.
+    - `released`: it runs release 0.1.0.
+    - `no_path`: neither side could dial the other.
+    - `refused`: it was reached, but did not take this or dropped it.
+    - `lost`: the link ended before the answer, so it may have acted.
+    """
+
+    def __init__(self, peer: bytes, reason: str, detail: str) -> None:
+        super().__init__(peer, reason, detail)
+        self.peer = peer
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"cannot reach {self.peer.hex()[:8]}: {self.args[2]}"
+
+
 class ProtocolError(RendezvousError):
     """The peer's fault: it sent what the protocol does not allow. Never reaches a caller."""
 

@@ -1,7 +1,8 @@
 """What a topic tells its readers."""
 
 import enum
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from .peers import Id
 
@@ -17,11 +18,44 @@ class Message:
     stamp: int
     """The author's hybrid logical clock. A reply always has a higher stamp than its cause."""
     catch_up: bool = False
+    name: str | None = field(default=None, compare=False)
+    """Its author's, as the list of members had it when this was delivered."""
+    direct: bool = False
+    """Whether it was sent to us alone."""
 
     @property
     def timestamp(self) -> float:
         """The stamp as Unix seconds."""
         return (self.stamp >> 16) / 1000
+
+
+@dataclass(frozen=True, slots=True)
+class Member:
+    """Another node in the swarm, as it describes itself."""
+
+    id: Id
+    name: str | None
+    """None if it has none, or claims one that is pinned to another key here."""
+    metadata: Mapping[str, str] = field(hash=False)
+
+
+@dataclass(frozen=True, slots=True)
+class MemberUp:
+    member: Member
+
+
+@dataclass(frozen=True, slots=True)
+class MemberChanged:
+    """Its metadata or its name is new."""
+
+    member: Member
+
+
+@dataclass(frozen=True, slots=True)
+class MemberDown:
+    member: Member
+    reason: str
+    """`left`, `lost` (a crash or a split), `restarted` (a `MemberUp` follows) or `untrusted`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -100,4 +134,15 @@ class Status:
     detail: str
 
 
-Event = Message | NeighborUp | NeighborDown | JoinFailed | Lagged | Missed | Status
+Event = (
+    Message
+    | NeighborUp
+    | NeighborDown
+    | JoinFailed
+    | Lagged
+    | Missed
+    | Status
+    | MemberUp
+    | MemberChanged
+    | MemberDown
+)

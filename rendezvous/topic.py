@@ -1,16 +1,22 @@
 """The public face of one topic."""
 
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Iterable, Mapping
 from dataclasses import dataclass
-from typing import final
+from typing import TypeVar, final
+
+import trio
 
 from .dht import DhtStatistics
 from .errors import ConfigError
-from .events import Event, Message, Status
+from .events import Event, Member, Message, Status
 from .messages.kinds import Scope
 from .messages.stamps import stamp_at
 from .parts import TopicParts
 from .peers import Address, Id, Peer
+from .swarm.requests import Request
+from .transport.stream import Stream
+
+_Part = TypeVar("_Part")
 
 _LAST_SECOND = 1e11
 
@@ -100,6 +106,13 @@ class Topic:
         return frozenset(map(Id, self._swarm.links.ids))
 
     @property
+    def members(self) -> Mapping[Id, Member]:
+        """Every other live member, as of now. `ConfigError` in an interop topic."""
+        view = _unless_interop(self._swarm.members).view
+        view.update()
+        return dict(view.members)
+
+    @property
     def status(self) -> Status:
         return self._parts.progress.status
 
@@ -125,6 +138,38 @@ class Topic:
         in our buffer goes out when a neighbour comes, and another flush then says so.
         """
         return await self._sender.flush()
+
+    async def set_metadata(self, metadata: Mapping[str, str]) -> None:
+        """Replace our metadata. `ConfigError` unless it is text of up to 512 bytes in all."""
+        await trio.lowlevel.checkpoint()
+        self._sender.check_open()
+        _unless_interop(self._swarm.members).set_metadata(metadata)
+
+    async def send(self, member: bytes, payload: bytes) -> Id:
+        """Give up to 1 MiB to one member, and return the message's id once it has arrived.
+
+        It is not stored in any history. Raises `UnreachableError` or `MessageTooLargeError`.
+        """
+        return await _unless_interop(self._swarm.direct).send(member, payload)
+
+    async def request(self, member: bytes, payload: bytes) -> bytes:
+        """Ask one member, and return its reply. Cancelling this tells the member.
+
+        Raises `UnreachableError` or `MessageTooLargeError`.
+        """
+        return await _unless_interop(self._swarm.direct).request(member, payload)
+
+    def requests(self) -> AsyncIterator[Request]:
+        """What members ask of us. Each goes to one reader, or is refused after 10 s."""
+        return _unless_interop(self._swarm.direct).requests
+
+    async def open_stream(self, member: bytes) -> Stream:
+        """Return a stream to one member, once it has taken it. Raises `UnreachableError`."""
+        return await _unless_interop(self._swarm.direct).open_stream(member)
+
+    def streams(self) -> AsyncIterator[Stream]:
+        """What members open to us. Each stream goes to one reader, or is refused after 10 s."""
+        return _unless_interop(self._swarm.direct).streams
 
     def messages(self) -> AsyncIterator[Message]:
         """Other members' messages, from the first that no `messages()` iterator has taken.
@@ -196,6 +241,15 @@ class Topic:
             catch_up.bytes,
             archive.errors,
         )
+
+
+def _unless_interop(part: _Part | None) -> _Part:
+    if part is None:
+        raise ConfigError(
+            "an interop topic speaks plain iroh-gossip, which has no members or direct traffic; "
+            "use broadcast, or open the topic without interop"
+        )
+    return part
 
 
 def topic_parts(topic: Topic) -> TopicParts:

@@ -97,6 +97,7 @@ def short(id: bytes) -> str:
 
 
 def _in_words(event: Event) -> str:
+    """Empty for a change of members, which a large swarm has too many of."""
     match event:
         case Message(payload, author):
             return f"{short(author) or '?'}: {payload.decode(errors='backslashreplace')}"
@@ -110,6 +111,7 @@ def _in_words(event: Event) -> str:
             return f"{count} events were dropped because stdout was not read in time"
         case Status(_, detail) | JoinFailed(_, detail):
             return detail
+    return ""
 
 
 class Printer:
@@ -154,8 +156,10 @@ class Printer:
     async def event(self, event: Event, topic: str, *, labelled: bool) -> None:
         if (fields := event_fields(event)) is not None:
             say = self.result if isinstance(event, Message) else self.remark
-            text = "" if self.as_json else f"[{topic}] " * labelled + _in_words(event)
-            await say(text, str(fields.pop("event")), **fields, topic=topic)
+            words = "" if self.as_json else _in_words(event)
+            text = f"[{topic}] {words}" if labelled and words else words
+            if text or self.as_json:
+                await say(text, str(fields.pop("event")), **fields, topic=topic)
 
     async def _write_forever(self) -> None:
         while True:

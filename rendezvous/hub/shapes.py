@@ -2,7 +2,18 @@
 
 import base64
 
-from ..events import Lagged, Message, Missed, NeighborDown, NeighborUp, Status
+from ..events import (
+    Lagged,
+    Member,
+    MemberChanged,
+    MemberDown,
+    MemberUp,
+    Message,
+    Missed,
+    NeighborDown,
+    NeighborUp,
+    Status,
+)
 
 
 def _payload_fields(payload: bytes) -> dict[str, str]:
@@ -10,6 +21,10 @@ def _payload_fields(payload: bytes) -> dict[str, str]:
         return {"text": payload.decode()}
     except UnicodeDecodeError:
         return {"base64": base64.b64encode(payload).decode()}
+
+
+def member_fields(member: Member) -> dict[str, object]:
+    return {"peer": member.id.hex(), "name": member.name, "metadata": dict(member.metadata)}
 
 
 def event_fields(event: object) -> dict[str, object] | None:
@@ -23,7 +38,15 @@ def event_fields(event: object) -> dict[str, object] | None:
                 **_payload_fields(payload),
                 "catch_up": event.catch_up,
                 "timestamp": event.timestamp,
+                "name": event.name,
+                "direct": event.direct,
             }
+        case MemberUp(member):
+            return {"event": "member_up", **member_fields(member)}
+        case MemberChanged(member):
+            return {"event": "member_changed", **member_fields(member)}
+        case MemberDown(member, reason):
+            return {"event": "member_down", **member_fields(member), "reason": reason}
         case NeighborUp(peer):
             return {"event": "neighbor_up", "peer": peer.hex()}
         case NeighborDown(peer, reason):

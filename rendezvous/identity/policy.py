@@ -89,6 +89,13 @@ class Policy:
             return False
         return not self._is_strict or index.entry_for(author) is not None
 
+    def is_anothers(self, name: str, key: bytes) -> bool:
+        """Whether a name is pinned here, and not to this key."""
+        rivals = self.index.named(name)
+        return bool(rivals) and all(
+            set(fingerprints_of(key)).isdisjoint(rival.fingerprints) for rival in rivals
+        )
+
     def is_sure_of(self, key: bytes) -> bool:
         """Whether this key will pass, whatever an honest holder of it claims."""
         is_free = not self._is_strict and not len(self.index)
@@ -178,9 +185,7 @@ class Policy:
             )
         if self._waives(claims):
             return None
-        rivals = index.named(name) if name else []
-        ours = set(fingerprints_of(key))
-        if rivals and all(ours.isdisjoint(rival.fingerprints) for rival in rivals):
+        if name and self.is_anothers(name, key):
             return (
                 f"the key of {name} has changed; if that is expected, run `rendezvous trust remove "
                 f"{name}` and `rendezvous trust add {name} {key.hex()}`"

@@ -6,8 +6,20 @@ The table holds every rule in which kinds differ. No other module compares scope
 import enum
 from dataclasses import dataclass
 
+from ..errors import MessageTooLargeError
+
 MAX_MESSAGE_BYTES = 1 << 20
 """The limit on one payload, and on all of those in a batch."""
+
+
+def checked_payload(payload: object, limit: int) -> bytes:
+    if not isinstance(payload, bytes | bytearray | memoryview):
+        raise TypeError(f"a payload must be bytes, not {type(payload).__name__}; encode it")
+    if len(payload := bytes(payload)) > limit:
+        raise MessageTooLargeError(
+            f"the payload is {len(payload):,} bytes and the limit is {limit:,}; split it"
+        )
+    return payload
 
 
 class Scope(enum.IntEnum):

@@ -21,6 +21,7 @@ from ..events import (
 from ..swarm.feed import Reader
 from ..topic import topic_parts
 from ._audit import Audit, Life
+from ._lists import Lists
 from ._member import Member
 from ._result import Metrics, percentile
 from ._scenario import Expectation
@@ -50,6 +51,7 @@ class Observer:
         self._numbers: dict[bytes, int] = {}
         self._sent: list[_Sent] = []
         self._audit = Audit()
+        self._lists = Lists()
         self._lives: dict[Member, Life] = {}
         self._readers: dict[Member, Reader[Event]] = {}
         self._restarted_at: dict[Member, float] = {}
@@ -73,6 +75,7 @@ class Observer:
         self._lives[member] = self._audit.begin(
             member.number, member.topic, trio.current_time(), self._lives.get(member)
         )
+        self._lists.opened(member.topic)
         member.host.on_datagram_sent = self._count_datagram
         self.note(member, "start", member.group.name, member.topic.id.hex()[:16])
 
@@ -86,6 +89,8 @@ class Observer:
         self._read(member)
         self._audit.end(self._lives[member])
         self._totals.update(self._envelopes(member))
+        assert member.topic is not None
+        self._lists.closing(member.topic, how)
         member.topic = None
         self.note(member, how)
 
@@ -183,6 +188,7 @@ class Observer:
             "evictions": counts["evictions"],
             "dht_packets_per_min": counts["dht_packets"] / minutes if minutes > 0 else None,
             "bans": bans,
+            **self._lists.metrics(),
         }
         return {name: value and round(value, 7) for name, value in values.items()}
 

@@ -35,6 +35,10 @@ METRICS = (
     "evictions",
     "dht_packets_per_min",
     "bans",
+    "wrong_lists",
+    "false_downs",
+    "leave_known_s.p95",
+    "crash_known_s.p95",
 )
 _LISTS = ("group", "event", "expect")
 

@@ -93,7 +93,8 @@ class Archive:
             after = page[-1][0].stamp, page[-1][0].id
             for message, was_trusted in page:
                 if from_anyone or was_trusted or self._inbox.trusts(message.author):
-                    yield message
+                    name = self._inbox.name_of(message.author)
+                    yield message if name is None else replace(message, name=name)
             await trio.lowlevel.checkpoint()
 
     def recall(self, run: Run, number: int) -> Held | None:

@@ -6,6 +6,7 @@ A frame is handled in the task of the link that brought it, with no queue in bet
 from ..errors import LinkError
 from ..gossip import codec
 from ..gossip.messages import BroadcastMessage
+from .direct import Direct
 from .frames import Frame, FrameHandlers
 from .inbox import Inbox
 from .neighbors import Neighbors
@@ -20,6 +21,7 @@ class Dispatcher:
         overlay: Overlay,
         spreader: Spreader,
         inbox: Inbox,
+        direct: Direct | None,
         handlers: FrameHandlers,
     ) -> None:
         self.handlers = {Frame.GOSSIP: self._on_gossip, **handlers}
@@ -27,6 +29,7 @@ class Dispatcher:
         self._overlay = overlay
         self._spreader = spreader
         self._inbox = inbox
+        self._direct = direct
 
     def receive(self, peer: bytes, frame_type: int, body: bytes) -> None:
         """A type with no handler may be a later release's, and is ignored."""
@@ -34,10 +37,14 @@ class Dispatcher:
             handler(peer, body)
 
     def lost(self, peer: bytes, error: LinkError) -> None:
+        if self._direct is not None:
+            self._direct.lost(peer, str(error))
         self._overlay.lost(peer, error)
 
     def needs(self, peer: bytes) -> bool:
-        return peer in self._neighbors.ids
+        return peer in self._neighbors.ids or (
+            self._direct is not None and self._direct.needs(peer)
+        )
 
     async def pace(self, peer: bytes) -> None:
         await self._inbox.let_readers_catch_up()

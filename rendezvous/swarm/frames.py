@@ -29,6 +29,11 @@ class Frame(enum.IntEnum):
     PIECE = 0x27
     JUMP = 0x28
     FORGOT = 0x29
+    MEMBERS = 0x2A
+    COMPARE = 0x2B
+    ROLL = 0x2C
+    CALL = 0x2D
+    DIRECT = 0x2E
 
     def header(self, channel: int) -> bytes:
         return bytes([self]) + channel.to_bytes(CHANNEL_BYTES)

@@ -1,7 +1,9 @@
 """The receiving end of a topic: checks each envelope, and feeds the readers."""
 
 import hashlib
+import itertools
 import logging
+import operator
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NoReturn
@@ -53,6 +55,7 @@ class Inbox:
         self.rejected = 0
         self.untrusted = 0
         self.trusts = trusts
+        self.name_of: Callable[[bytes], str | None] = lambda author: None
         self._own_id = own_id
         self._topic_hash = topic_hash
         self._clock = clock
@@ -135,11 +138,13 @@ class Inbox:
     def deliver(self, batch: Batch, messages: Sequence[Message]) -> None:
         """`messages` are those of the batch that are new."""
         if KINDS[batch.scope].delivered and self._is_for_readers(batch.author, len(messages)):
-            self._feed(messages)
+            self.feed(messages)
             self.note_seen(batch.scope, messages)
 
     def deliver_recovered(self, messages: Sequence[Message]) -> None:
-        self._feed([message for message in messages if self._is_for_readers(message.author, 1)])
+        for author, some in itertools.groupby(messages, operator.attrgetter("author")):
+            if self._is_for_readers(author, len(its := list(some))):
+                self.feed(its)
 
     async def let_readers_catch_up(self) -> None:
         await self.messages.let_readers_catch_up()
@@ -157,7 +162,11 @@ class Inbox:
             return False
         return True
 
-    def _feed(self, messages: Sequence[Message]) -> None:
+    def feed(self, messages: Sequence[Message]) -> None:
+        """Give the readers messages of one author."""
+        if messages and (name := self.name_of(messages[0].author)) is not None:
+            for message in messages:  # No reader has it yet, and a copy costs ten times as much.
+                object.__setattr__(message, "name", name)
         size = sum([len(message.payload) for message in messages])
         self.received += len(messages)
         self.messages.extend(messages, size)
@@ -175,6 +184,10 @@ class Inbox:
             for m in self._recent
         }
         return list(self._hashes.values())
+
+    def tell_readers(self, event: Event) -> None:
+        """Of an event that the actors have no use for."""
+        self.events.extend((event,))
 
     def emit(self, event: Event) -> None:
         self.events.extend((event,))

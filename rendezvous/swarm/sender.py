@@ -12,9 +12,9 @@ from typing import NoReturn
 import trio
 
 from .._base.tasks import Bell, Seldom
-from ..errors import ClosedError, MessageTooLargeError
+from ..errors import ClosedError
 from ..events import Message
-from ..messages.kinds import Scope
+from ..messages.kinds import Scope, checked_payload
 from .archive import Archive
 from .inbox import Inbox
 from .neighbors import Neighbors
@@ -52,14 +52,8 @@ class Sender:
     async def put(self, payload: bytes, scope: Scope) -> Message:
         """Queue a payload. If this is cancelled or raises, the payload was not queued."""
         outbox = self.outbox
-        if type(payload) is not bytes:
-            if not isinstance(payload, bytes | bytearray | memoryview):
-                raise TypeError(f"a payload must be bytes, not {type(payload).__name__}; encode it")
-            payload = bytes(payload)
-        if len(payload) > (limit := outbox.max_payload_bytes):
-            raise MessageTooLargeError(
-                f"the payload is {len(payload):,} bytes and the limit is {limit:,}; split it"
-            )
+        if type(payload) is not bytes or len(payload) > outbox.max_payload_bytes:
+            payload = checked_payload(payload, outbox.max_payload_bytes)
         await trio.lowlevel.checkpoint_if_cancelled()
         while not self._closed and not outbox.has_room(len(payload)):
             await self._drained.wait()

@@ -15,6 +15,7 @@ from ..identity.policy import MAX_PASSED_ON
 from ..identity.succession import Succession, pack_successions, unpack_successions
 from ..peers import Id, Peer
 from ..transport import Link, Links
+from ..transport.links import TOO_MANY_LINKS
 from .admission import Ticket
 from .carrier import Admitted, Opener
 from .frames import Frame, FrameHandlers
@@ -34,7 +35,9 @@ class _Opening:
     """How many of the first frames tell of us alone, and so need not wait for the peer's proof."""
     link: Link | None = None
     sent: int = 0
+    is_for_gossip: bool = True
     refusal: RefusedError | None = None
+    failure: LinkError | None = None
     changed: Bell = field(default_factory=Bell)
 
 
@@ -45,6 +48,7 @@ class Sessions:
         self.channel = channel
         self.gate = gate
         self.admitted: dict[bytes, Admitted] = {}
+        self.entered = Bell()
         self._links = links
         self._headers = {frame_type: frame_type.header(channel) for frame_type in Frame}
         self._passes: dict[bytes, Pass] = {}
@@ -95,11 +99,24 @@ class Sessions:
                 return None  # The request that this frame carries will expire.
             opening = self._openings[peer.id] = _Opening()
             opener = functools.partial(self._open, self.to_peer(peer), opening)
+        elif not opening.is_for_gossip:
+            opening.is_for_gossip = True
+            opener = functools.partial(self._follow, peer.id, opening)
         if len(opening.frames) < _MAX_QUEUED:
             if opening.harmless == len(opening.frames) and isinstance(message, Join | Neighbor):
                 opening.harmless += 1
             opening.frames.append(self.frame(Frame.GOSSIP, codec.encode(message)))
         return opener
+
+    async def enter(self, peer: Peer) -> None:
+        """Have a peer admitted with nothing to tell it, or raise LinkError. Do not cancel this."""
+        while (other := self._openings.get(peer.id)) is not None:  # It may have an older route.
+            await other.changed.wait()
+        if peer.id not in self.admitted:
+            if len(self._openings) >= _MAX_OPENINGS:
+                raise LinkError(TOO_MANY_LINKS)
+            self._openings[peer.id] = opening = _Opening(is_for_gossip=False)
+            await self._open(peer, opening)
 
     def is_opening(self, peer: bytes) -> bool:
         return peer in self._openings
@@ -128,6 +145,7 @@ class Sessions:
             for frame in opening.frames[opening.sent if opening.link is link else 0 :]:
                 link.send(frame)
             opening.changed.ring()
+        self.entered.ring()
 
     def review(self) -> list[tuple[Link, RefusedError]]:
         """The members that may not stay, now that our secrets or our trust have changed."""
@@ -176,10 +194,19 @@ class Sessions:
                     raise opening.refusal
                 if link.close_reason is None or not attempts_left:
                     raise LinkError(link.close_reason or "it did not answer")
-        except LinkError:
+        except LinkError as error:
             if self._openings.get(peer.id) is opening:
                 del self._openings[peer.id]
+                opening.failure = error
+                opening.changed.ring()
                 raise
+
+    async def _follow(self, peer: bytes, opening: _Opening) -> None:
+        """Share the outcome of an opening that another task is making."""
+        while self._openings.get(peer) is opening:
+            await opening.changed.wait()
+        if opening.failure is not None:
+            raise LinkError(str(opening.failure))
 
     async def _ask(self, link: Link, opening: _Opening) -> None:
         if self._openings.get(link.peer) is not opening:

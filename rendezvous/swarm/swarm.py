@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import AsyncIterator, Sequence
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import trio
 
@@ -12,12 +12,14 @@ from ..peers import Peer
 from .announcements import Announcements
 from .archive import Archive
 from .catch_up import CatchUp, decline_sync
+from .direct import Direct
 from .dispatch import Dispatcher
 from .frames import Frame
 from .inbox import Inbox
 from .join_reports import JoinReports
 from .joiner import Joiner
 from .leaving import linger, warn_of_losses
+from .members import Members
 from .neighbors import Neighbors
 from .outbox import Outbox
 from .overlay import NeighborListener, Overlay
@@ -25,6 +27,14 @@ from .redial import Redials
 from .remembered import Remembered
 from .sender import Sender
 from .spreader import Spreader
+
+
+class Services(NamedTuple):
+    """The parts that an interop topic lacks. `catch_up` also needs a history."""
+
+    catch_up: CatchUp | None = None
+    members: Members | None = None
+    direct: Direct | None = None
 
 
 class TopicSwarm:
@@ -36,7 +46,7 @@ class TopicSwarm:
         inbox: Inbox,
         outbox: Outbox,
         archive: Archive | None,
-        catch_up: CatchUp | None,
+        services: Services,
         announcements: Announcements,
         redials: Redials,
         remembered: Remembered | None,
@@ -46,15 +56,16 @@ class TopicSwarm:
         self.links = neighbors
         self.inbox = inbox
         self.archive = archive
-        self.catch_up = catch_up
+        self.catch_up, self.members, self.direct = catch_up, members, direct = services
         self._announcements = announcements
         self._remembered = remembered
         self._alarm = alarm
         self.spreader = spreader
         self.sender = Sender(outbox, neighbors, spreader, inbox, archive)
         self._reports = JoinReports(inbox, redials, alarm)
-        listeners: list[NeighborListener] = [announcements, self.spreader]
-        listeners += [part for part in (catch_up, remembered) if part is not None]
+        # Our entry goes before our messages, so that they arrive with our name.
+        parts = (announcements, members, spreader, catch_up, remembered)
+        listeners: list[NeighborListener] = [part for part in parts if part is not None]
         listeners += [self._reports, self.sender]
         self._overlay = Overlay(nursery, neighbors, self._reports, listeners, alarm)
         self.joiner = Joiner(nursery, neighbors, self._overlay, self._reports, alarm)
@@ -62,16 +73,21 @@ class TopicSwarm:
         handlers = {
             **carrier.frame_handlers(),
             **spreader.frame_handlers(),
+            **(members.frame_handlers() if members else {}),
+            **(direct.frame_handlers() if direct else {}),
             Frame.ANNOUNCE: announcements.receive,
             Frame.SYNC: catch_up.receive if catch_up else functools.partial(decline_sync, carrier),
         }
-        self.dispatcher = Dispatcher(neighbors, self._overlay, self.spreader, inbox, handlers)
+        self.dispatcher = Dispatcher(
+            neighbors, self._overlay, self.spreader, inbox, direct, handlers
+        )
 
     def start(self, nursery: trio.Nursery) -> None:
         nursery.start_soon(self._tick_forever)
         nursery.start_soon(self.sender.run)
-        if self.archive is not None:
-            nursery.start_soon(self.archive.run)
+        for part in (self.archive, self.members, self.direct):
+            if part is not None:
+                nursery.start_soon(part.run)
         if self._remembered is not None:
             self.joiner.recall(self._remembered.load())
             nursery.start_soon(self._remembered.run)
@@ -91,6 +107,10 @@ class TopicSwarm:
                 self._remembered.save()
             self.sender.close()
             self.spreader.close()
+            if self.direct is not None:
+                self.direct.close()
+            if self.members is not None:
+                self.members.leave()
             self._overlay.leave()
             self.inbox.close()
             self._reports.joined.ring()

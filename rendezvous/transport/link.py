@@ -36,6 +36,7 @@ _TWIN_REFUSED = b"\x07"
 _TWIN_KEPT = b"\x08"
 _FIRST_USER_TYPE = 0x10
 
+SAID_GOODBYE = "it closed the link"
 CONGESTED_BYTES = 1 << 20
 STALLED_SECONDS = 2.0
 _STRANGER_BACKLOG_BYTES = 1 << 18
@@ -325,7 +326,7 @@ class Link:
 
     def _on_goodbye(self, frame: bytes) -> None:
         self._scope.cancel()
-        self.close("it closed the link")
+        self.close(SAID_GOODBYE)
 
 
 _HANDLERS: dict[bytes, Callable[[Link, bytes], None]] = {

@@ -32,6 +32,7 @@ from .wire import Transport, Wire
 
 _STAGGER_SECONDS = 0.1
 IDLE_BEATS = 4
+TOO_MANY_LINKS = "we have too many links"
 _MAX_DIALS = 256
 
 _Connect = Callable[[], Awaitable[Wire]]
@@ -106,7 +107,7 @@ class Links:
             raise LinkError("it is in a distributed-topic-tracker swarm, which needs --interop")
         if (dial := self._dials.get(peer)) is None:
             if len(self._dials) >= _MAX_DIALS or self._is_full():
-                raise LinkError("we have too many links")
+                raise LinkError(TOO_MANY_LINKS)
             dial = self._dials[peer] = _Dial()
             self._nursery.start_soon(self._dial, peer, dial)
         await dial.done.wait()
@@ -120,7 +121,7 @@ class Links:
     def admit(self, link: Link) -> bool:
         """A topic lets the peer in. False if there is no place for it, and the link is closed."""
         if link in self._strangers and self._is_full():
-            link.close("we have too many links")
+            link.close(TOO_MANY_LINKS)
             return False
         self._strangers.leave(link)
         self._twins.meet(link.session)

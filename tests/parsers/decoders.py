@@ -12,7 +12,7 @@ from typing import NamedTuple
 import cbor2
 import tomli_w
 
-from rendezvous import Address, ConfigError, Peer, StartupError, sim
+from rendezvous import Address, ConfigError, Member, Peer, StartupError, sim
 from rendezvous._base import cbor
 from rendezvous._base.bencode import bdecode, bencode
 from rendezvous._base.toml import parse_duration
@@ -51,6 +51,9 @@ from rendezvous.messages.group_change import Kind, Operation
 from rendezvous.messages.kinds import Scope
 from rendezvous.messages.numbering import Span, label_for, series_of
 from rendezvous.peers import IrohRoute
+from rendezvous.presence import words
+from rendezvous.presence.comparison import read_words
+from rendezvous.presence.roll_call import decode_roll
 from rendezvous.records import RecordContent
 from rendezvous.records.record import sign_record, verify_record
 from rendezvous.records.sealing import open_value, seal_value
@@ -235,6 +238,25 @@ def _released_replies_sample():
     return cbor.encode([first, second | {"covered": 64}, third])
 
 
+_ENTRY = words.sign_entry(KEYS, TOPIC, 9, 5, Member(KEYS.public, "name", {"a": "b"}), PEER)
+MEMBER_NEWS = [_ENTRY.signed, [_ENTRY.signed, words.sign_suspicion(KEYS, TOPIC, _ENTRY)]]
+CALL = words.sign_call(KEYS, TOPIC, words.Call(PEER, bytes(32), 5))
+COMPARISONS = [
+    {"root": bytes(32)},
+    {"salt": bytes(8), "buckets": bytes(512)},
+    {"tokens": bytes(16)},
+    {"want": bytes(16)},
+    {"entries": MEMBER_NEWS},
+]
+DIRECT_FRAMES = [
+    bytes([op | end, 0, 0, 0, n]) + bytes(9) for op in range(6) for end in (0, 128) for n in (0, 1)
+]
+
+
+def _signed_word(purpose, body):
+    return KEYS.public + KEYS.sign(words._subject(purpose, TOPIC, body)) + body
+
+
 def _json(*items):
     return list(map(JSON.dumps, items))
 
@@ -382,6 +404,25 @@ DECODERS = {
         _json({"version": 1, "stamp": 5}),
         JSON,
     ),
+    "member-entry": Decoder(
+        lambda data: words.open_entry(TOPIC, data), ProtocolError, [_ENTRY.signed]
+    ),
+    "member-entry-body": Decoder(
+        lambda data: words.open_entry(TOPIC, _signed_word(b"entry", data)),
+        ProtocolError,
+        [_ENTRY.signed[96:]],
+        CBOR,
+    ),
+    "call-body": Decoder(
+        lambda data: words.open_call(TOPIC, _signed_word(b"call", data)),
+        ProtocolError,
+        [CALL[96:]],
+        CBOR,
+    ),
+    "member-news": Decoder(
+        lambda data: read_words(cbor.decode(data)), ProtocolError, [cbor.encode(MEMBER_NEWS)], CBOR
+    ),
+    "roll-call": Decoder(decode_roll, ProtocolError, [bytes(20)]),
     "members-file": Decoder(
         decode_members,
         ProtocolError,

@@ -13,7 +13,19 @@ from rendezvous.swarm.frames import Frame
 from tests.support.lab import until
 
 from .damage import damage_bytes, damage_value, damaged
-from .decoders import CBOR, DECODERS, GOSSIP, RUN_MESSAGES, SUCCESSIONS, SYNC_REQUESTS, TICKET
+from .decoders import (
+    CALL,
+    CBOR,
+    COMPARISONS,
+    DECODERS,
+    DIRECT_FRAMES,
+    GOSSIP,
+    MEMBER_NEWS,
+    RUN_MESSAGES,
+    SUCCESSIONS,
+    SYNC_REQUESTS,
+    TICKET,
+)
 
 
 @pytest.mark.parametrize("name", DECODERS)
@@ -36,11 +48,15 @@ async def test_no_frame_from_a_member_stops_a_node(lab):
         *((kind, TICKET) for kind in (Frame.ADMIT, Frame.ACCEPT)),
         *((Frame.SYNC, {"request": 1, **request}) for request in SYNC_REQUESTS),
         (Frame.SYNC, {"reply": 1, "since": 0, "nodes": b""}),
+        *((Frame.COMPARE, each) for each in COMPARISONS),
+        (Frame.MEMBERS, MEMBER_NEWS),
         (Frame.ANNOUNCE, [[int(lab.world.epoch // 60), bytes(32)]]),
     ]
     others = [(Frame.SUCCESSIONS, SUCCESSIONS), *((Frame.GOSSIP, codec.encode(m)) for m in GOSSIP)]
     others += [(frame, each.encode()) for frame, each in RUN_MESSAGES.items()] * 3
-    for _ in range(200):
+    others += [(Frame.CALL, CALL), (Frame.ROLL, bytes(20))]
+    others += [(Frame.DIRECT, each) for each in DIRECT_FRAMES]
+    for _ in range(400):
         while node.id not in member.topic.neighbors:
             await member.topic.join_peers([node.contact])
             await trio.sleep(1)

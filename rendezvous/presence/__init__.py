@@ -1,0 +1,1 @@
+"""Who is in a swarm: signed entries, and the synchronous state machines that keep their list."""
