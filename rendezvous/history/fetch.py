@@ -1,6 +1,6 @@
 """The last step of a sync: messages by their ids, with their proofs."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Container, Iterator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,8 +28,8 @@ class Puller:
     log: MessageLog
     topic_hash: bytes
     ask: Callable[[dict[str, object]], Awaitable[object]]
-    declined: Container[bytes] = ()
-    """The ids of messages that we have seen and will not store."""
+    is_declined: Callable[[bytes], bool] = lambda id: False
+    """Whether we have seen a message, and will not store it if this peer brings it."""
     is_coming: Callable[[Entry], bool] = lambda entry: False
     """Whether a message is on its way live, and so needs no second copy."""
     has_left_out: bool = False
@@ -55,7 +55,7 @@ class Puller:
                     raise ProtocolError("malformed messages in a sync")
 
     def _is_wanted(self, entry: Entry, known: set[bytes]) -> bool:
-        if entry.id in known or entry.id in self.declined:
+        if entry.id in known or self.is_declined(entry.id):
             return False
         is_coming = self.is_coming(entry)
         self.has_left_out |= is_coming

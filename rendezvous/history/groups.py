@@ -1,8 +1,12 @@
 """Which changes to wallets' groups a log keeps. They never expire, so each must earn its place.
 
 A change is kept if the group's admin signed it and it is the latest for its target, whichever node
-carried it. It then replaces the one before, and so a removal always fits. The others share a
-quarter of the log, and no node may take more than it leaves free.
+carried it. It then replaces the one before, and so a removal always fits. For that, each change
+counts as the largest that could replace it. They share half of the log, and no node may take more
+than it leaves free.
+
+A change's carrier is the node that signed its batch, and its supplier the neighbour from which we
+pulled it. A live one has no supplier.
 """
 
 from collections import Counter
@@ -11,12 +15,16 @@ from typing import NamedTuple
 from .._base.tables import drop_oldest
 from ..errors import ProtocolError
 from ..events import Message
-from ..messages.batch import Batch
+from ..messages.batch import MAX_BATCH, Batch
 from ..messages.group_change import Kind, Operation, founds_group, is_by
-from .log import MessageLog
+from ..messages.kinds import KINDS, Scope
+from ..messages.numbering import ID_BYTES
+from .log import ROW_BYTES, MessageLog
 from .shares import Owner
 
-_SHARE = 1 / 4
+_SHARE = 1 / 2
+_LARGEST_BYTES = KINDS[Scope.GROUP_CHANGE].max_bytes + MAX_BATCH * ID_BYTES + 2 * ROW_BYTES
+"""What a change takes if it is padded and was signed in a full batch: five times the usual."""
 _MAX_DECLINED = 1 << 16
 _MAX_WAITING = 1024
 _MAX_FORGERS = 1024
@@ -32,6 +40,7 @@ class _Waiting(NamedTuple):
     batch: Batch
     """With that one message."""
     trusted: bool
+    supplier: bytes
 
 
 class GroupChanges:
@@ -41,15 +50,23 @@ class GroupChanges:
         self._latest: dict[tuple[bytes, bytes], _Latest] = {}
         """By group and target."""
         self._declined: dict[bytes, None] = {}
+        """Ids, each behind a supplier if it is declined only from that one."""
         self._waiting: dict[bytes, _Waiting] = {}
         """By id: those whose group we do not know yet, or for which there is no room."""
+        self._has_forgotten = False
+        self.revision = 0
+        """It grows when a change that could not wait any longer may have become storable."""
         self._forgers: dict[bytes, None] = {}
-        """An honest node verifies what it carries. Checking a signature can take milliseconds."""
+        """Suppliers and carriers, in pairs, that we check no more: a check can take milliseconds.
+
+        A forger may also be the first to carry a true change. So we still take its changes from
+        any other supplier, since a supplier verifies what it stores.
+        """
         self._load()
 
-    def __contains__(self, id: object) -> bool:
-        """Whether we have seen that change, and not stored it."""
-        return id in self._declined or id in self._waiting
+    def is_declined(self, id: bytes, supplier: bytes = b"") -> bool:
+        """Whether we have seen that change, and have no use for another copy."""
+        return id in self._declined or id in self._waiting or supplier + id in self._declined
 
     def is_outdated(self, id: bytes) -> bool:
         return id in self._declined
@@ -64,43 +81,48 @@ class GroupChanges:
 
     def has_room(self, operation: Operation, owner: Owner) -> bool:
         shares = self._log.shares
-        free = self._log.config.max_bytes * _SHARE - shares.lasting_bytes
+        free = self._log.config.max_bytes * _SHARE / _LARGEST_BYTES - shares.lasting_count
         replaces = (operation.chat, operation.target) in self._latest
-        return replaces or shares.lasting_bytes_of(owner) < free
+        return replaces or shares.lasting_count_of(owner) < free
 
-    def add(self, batch: Batch, *, trusted: bool) -> int:
+    def add(self, batch: Batch, *, trusted: bool, supplier: bytes = b"") -> int:
         """Returns how many changes were stored."""
         chats = []
         for message in batch.messages:
-            if (operation := self._read(batch.author, message)) is not None:
-                waiting = _Waiting(operation, batch._replace(messages=(message,)), trusted)
+            if (operation := self._read(message)) is not None:
+                waiting = _Waiting(
+                    operation, batch._replace(messages=(message,)), trusted, supplier
+                )
                 chats += [operation.chat] if self._place(waiting) else []
         released = [w for w in self._waiting.values() if w.operation.chat in chats] if chats else []
         return len(chats) + sum(map(self._place, released))
 
-    def _read(self, author: bytes, message: Message) -> Operation | None:
+    def _read(self, message: Message) -> Operation | None:
         try:
-            if author not in self._forgers:
-                return Operation.decode(message.payload)
+            return Operation.decode(message.payload)
         except ProtocolError:
-            pass
-        self._decline(message.id)
-        return None
+            self._decline(message.id)
+            return None
 
     def _place(self, change: _Waiting) -> bool:
-        operation, batch, trusted = change
+        operation, batch, trusted, supplier = change
         id = batch.messages[0].id
         self._waiting.pop(id, None)
         is_orphan = operation.kind is not Kind.CREATE and operation.chat not in self._admins
-        if not self.decides(operation) or batch.author in self._forgers:
+        if not self.decides(operation):
             self._decline(id)
+        elif supplier + batch.author in self._forgers:
+            if supplier:
+                self._decline(supplier + id)
         elif is_orphan or not self.has_room(operation, Owner(batch.author, trusted)):
             self._keep_waiting(id, change)
         elif not self._is_authentic(operation):
             self._decline(id)
-            self._forgers[batch.author] = None
+            self._forgers[supplier + batch.author] = None
             drop_oldest(self._forgers, _MAX_FORGERS)
         elif self._log.add(batch, trusted=trusted)[0]:
+            if self._has_forgotten:
+                self._has_forgotten, self.revision = False, self.revision + 1
             self._log.remove(self._note(operation, id))
             return True
         return False
@@ -131,6 +153,7 @@ class GroupChanges:
             its = [id for id, each in self._waiting.items() if each.batch.author == heaviest]
             for id in its[: count // 4 + 1]:
                 del self._waiting[id]
+            self._has_forgotten = True
 
     def _decline(self, id: bytes) -> None:
         self._declined[id] = None
@@ -150,7 +173,5 @@ class GroupChanges:
             else:
                 junk.append(id)
         log.remove(junk)
-        for id in junk:
-            self._decline(id)
         if not log.is_sifted:
             log.mark_sifted()

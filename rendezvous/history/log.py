@@ -5,7 +5,8 @@ stamp, or the highest stamp if it never expires. The log shows what is at or abo
 follows the clock and is not stored.
 
 A full log drops the oldest messages of one author (`shares.py`). That author then has a floor of
-its own, so that they are not fetched and delivered again.
+its own, so that they are not fetched and delivered again. When there are too many such floors, the
+oldest pass into two shared ones: that of all trusted authors, and that of all the others.
 """
 
 import itertools
@@ -41,6 +42,8 @@ _DROP_AT_ONCE = 512
 _SLACK_SHARE = 1 / 64
 """A full log drops this much more than it must, so that few of its writes have to drop any."""
 _MAX_FLOORS = 4096
+_EVERYONE = {True: b"trusted", False: b"untrusted"}
+"""In place of an author, these name the two shared floors."""
 _PAGE_BYTES = 1 << 22
 _ROWS_PER_QUERY = 512
 _SUBJECT_BYTES = 32
@@ -118,6 +121,11 @@ class MessageLog:
                 f"sum(length({column}) + {ROW_BYTES}) FROM {table} GROUP BY 1, 2, 3"
             ):
                 self.shares.count(Owner(author, bool(was_trusted)), size, lasts=lasts)
+        query = (
+            f"SELECT author, trusted, count(*) FROM {_JOINED} WHERE m.position = ? GROUP BY 1, 2"
+        )
+        for author, was_trusted, count in run(query, [MAX_STAMP]):
+            self.shares.count_lasting(Owner(author, bool(was_trusted)), count)
         self._index.add(run("SELECT row, id FROM messages"))
         self._digests.of("", self.floor())
 
@@ -134,7 +142,8 @@ class MessageLog:
 
     def add(self, batch: Batch, *, trusted: bool) -> tuple[list[Message], list[Message]]:
         """Returns the messages that were stored, and those that are new but too old to keep."""
-        floor = max(self.floor(), self.floors.get(batch.author, 0))
+        floors = (self.floors.get(key, 0) for key in (batch.author, _EVERYONE[trusted]))
+        floor = max(self.floor(), *floors)
         lasts = KINDS[batch.scope].lasting
         with self._errors():
             # An id covers its stamp, so a message later than all here is new.
@@ -197,15 +206,16 @@ class MessageLog:
             self._db.execute("UPDATE marks SET is_sifted = 1")
         self.is_sifted = True
 
-    def swap_unread(self, ids: Sequence[bytes]) -> list[bytes]:
-        """Keep these as the messages that the program has yet to read, and return the last such."""
+    def unread(self) -> list[bytes]:
+        """The ids of the messages that the program has yet to read."""
         with self._errors():
-            before = [id for (id,) in self._db.execute("SELECT id FROM unread ORDER BY rowid")]
-            if before or ids:
-                with transaction(self._db):
-                    self._db.execute("DELETE FROM unread")
-                    self._db.executemany("INSERT INTO unread VALUES (?)", [[id] for id in ids])
-        return before
+            return [id for (id,) in self._db.execute("SELECT id FROM unread ORDER BY rowid")]
+
+    def set_unread(self, ids: Sequence[bytes]) -> None:
+        if ids or self.unread():
+            with self._errors(), transaction(self._db):
+                self._db.execute("DELETE FROM unread")
+                self._db.executemany("INSERT INTO unread VALUES (?)", [[id] for id in ids])
 
     def batches(self, ids: Iterable[bytes]) -> Iterator[Batch | None]:
         """For each id, its batch with that one message, or None if it is not here."""
@@ -228,9 +238,10 @@ class MessageLog:
 
         The log may lack some of their messages.
         """
+        # The plus keeps SQLite from using the index by author, which reads all their batches.
         query = (
             f"SELECT ids FROM batches WHERE {LABEL} >= ? AND {LABEL} < ? "
-            f"AND author = ? AND scope = ? ORDER BY {LABEL}"
+            f"AND +author = ? AND scope = ? ORDER BY {LABEL}"
         )
         author, scope = split_run(span.run)
         low, high = (label_for(span.run, n) for n in (max(span.first - MAX_BATCH, 0), span.end))
@@ -311,7 +322,9 @@ class MessageLog:
         self._index.add(zip(rows, ids, strict=True))
         size = len(batch.ids) + ROW_BYTES * (1 + len(ids)) + sum(map(len, payloads))
         self.count += len(ids)
-        self.shares.count(Owner(batch.author, trusted), size, lasts=lasts)
+        self.shares.count(owner := Owner(batch.author, trusted), size, lasts=lasts)
+        if lasts:
+            self.shares.count_lasting(owner, len(ids))
         self._changed(list(zip(positions, ids, strict=True)))
 
     def _make_room(self) -> bool:
@@ -333,14 +346,20 @@ class MessageLog:
             if not doomed:
                 return False
             floor = max(self.floors.get(owner.author, 0), max(doomed).position + 1)
-            statements = [("REPLACE INTO floors VALUES (?, ?)", [owner.author, floor])]
-            is_full = len(self.floors) >= _MAX_FLOORS and owner.author not in self.floors
-            forgotten = [next(iter(self.floors))] if is_full else []
-            statements += [("DELETE FROM floors WHERE author = ?", [key]) for key in forgotten]
-            self._drop(doomed, *statements)
-        for author in (owner.author, *forgotten):
-            self.floors.pop(author, None)
-        self.floors[owner.author] = floor
+            raised, forgotten = {owner.author: floor}, []
+            if len(self.floors) >= _MAX_FLOORS and owner.author not in self.floors:
+                oldest = next(key for key in self.floors if key not in _EVERYONE.values())
+                shared = _EVERYONE[self.shares.is_trusted(Owner(oldest, False))]
+                reached = min(self.floors[oldest], stamp_at(self._wall_clock()))
+                raised[shared], forgotten = max(self.floors.get(shared, 0), reached), [oldest]
+            self._drop(
+                doomed,
+                *(("REPLACE INTO floors VALUES (?, ?)", item) for item in raised.items()),
+                *(("DELETE FROM floors WHERE author = ?", [key]) for key in forgotten),
+            )
+        for key in (*raised, *forgotten):
+            self.floors.pop(key, None)
+        self.floors |= raised
         return True
 
     def _drop(self, doomed: list[_Doomed], *statements: tuple[str, Sequence[object]]) -> None:
@@ -366,6 +385,8 @@ class MessageLog:
             self.shares.count(owner, -size - ROW_BYTES, lasts=each.position == MAX_STAMP)
         for each in doomed:
             self._index.remove(each.row, each.id)
+            if each.position == MAX_STAMP:
+                self.shares.count_lasting(Owner(each.author, bool(each.was_trusted)), -1)
         self._changed([(each.position, each.id) for each in doomed])
 
     def _changed(self, keys: list[tuple[int, bytes]]) -> None:

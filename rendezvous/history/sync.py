@@ -11,7 +11,6 @@ the digests of the ranges that it has been through, and passes over those until 
 import re
 from collections.abc import AsyncGenerator
 
-from .._base.tables import drop_oldest
 from ..errors import ProtocolError
 from ..messages.batch import Batch
 from ..messages.stamps import MAX_STAMP
@@ -85,6 +84,8 @@ async def pull(puller: Puller, settled: Settled) -> AsyncGenerator[list[Batch], 
                 since, found = theirs, dict(zip(prefixes, answers, strict=False))
             case _:  # They are the same, or the peer keeps no history.
                 found = {}
+                # Beyond the first request we ask only about what differed, so a read has failed.
+                puller.has_left_out |= bool(visited)
         expanded: list[str | Entry] = []
         for item in todo:
             if not isinstance(item, str) or item not in prefixes:
@@ -92,7 +93,8 @@ async def pull(puller: Puller, settled: Settled) -> AsyncGenerator[list[Batch], 
             elif (answer := found.get(item)) is not None:
                 visited[item], inside = _read_range(log, item, answer, since, settled)
                 expanded += inside
-        drop_oldest(visited, _MAX_SETTLED)
+        if len(visited) > 2 * _MAX_SETTLED:
+            _keep_widest(visited, since)
         yield []
         ready = next((n for n, item in enumerate(expanded) if isinstance(item, str)), len(expanded))
         async for batches in puller.fetch([e for e in expanded[:ready] if isinstance(e, Entry)]):
@@ -100,7 +102,16 @@ async def pull(puller: Puller, settled: Settled) -> AsyncGenerator[list[Batch], 
         todo = expanded[ready:]
     if not puller.has_left_out:
         settled.update(visited)
-        drop_oldest(settled, _MAX_SETTLED)
+        _keep_widest(settled, since)
+
+
+def _keep_widest(ranges: Settled, since: int) -> None:
+    """A wide range spares us all those within it. One that has expired spares us nothing."""
+    if len(ranges) > _MAX_SETTLED:
+        floor = f"{since:016x}"
+        ranked = sorted(ranges, key=lambda prefix: (prefix < floor[: len(prefix)], len(prefix)))
+        for prefix in ranked[_MAX_SETTLED:]:
+            del ranges[prefix]
 
 
 def _read_range(

@@ -55,8 +55,9 @@ class Archive:
         self._delivered: dict[bytes, None] = {}
         """Those that the log may not hold when they come a second time."""
         self._warning = Seldom()
-        unread = (batch for batch in log.batches(log.swap_unread([])) if batch is not None)
+        unread = (batch for batch in log.batches(log.unread()) if batch is not None)
         inbox.deliver_recovered([replace(batch.messages[0], catch_up=True) for batch in unread])
+        self._keep_unread([])
 
     @property
     def outlives_us(self) -> bool:
@@ -127,7 +128,7 @@ class Archive:
             for run in self._buffer.lagging
         )
 
-    def recover(self, batches: list[Batch]) -> bool:
+    def recover(self, batches: list[Batch], supplier: bytes) -> bool:
         """Store and deliver what catch-up has brought. False if a later pass may find more."""
         recovered: list[Message] = []
         is_final = True
@@ -137,7 +138,8 @@ class Archive:
                 if not self._clock.accepts(latest):
                     is_final = False
                 elif kind.lasting:
-                    count = self.groups.add(batch, trusted=self._inbox.trusts(batch.author))
+                    trusted = self._inbox.trusts(batch.author)
+                    count = self.groups.add(batch, trusted=trusted, supplier=supplier)
                     self.caught_up += count
                     is_final &= not count  # It may have made sense of one that we passed over.
                 elif kind.stored:
@@ -160,15 +162,18 @@ class Archive:
 
     def close(self) -> None:
         """Keep what the program has not read for its next start."""
-        try:
-            self.log.swap_unread([message.id for message in self._inbox.unread()])
-        except DatabaseError as error:
-            self.warn(error)
+        self._keep_unread([message.id for message in self._inbox.unread()])
 
     def warn(self, error: DatabaseError) -> None:
         self.errors += 1
         if self._warning.is_due():
             _log.warning("history is not being kept: %s", error)
+
+    def _keep_unread(self, ids: list[bytes]) -> None:
+        try:
+            self.log.set_unread(ids)
+        except DatabaseError as error:
+            self.warn(error)
 
     def _recover(self, batch: Batch) -> list[Message]:
         """Returns what there is to deliver."""

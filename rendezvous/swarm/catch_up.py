@@ -113,12 +113,15 @@ class CatchUp:
     async def _pull_forever(self, source: _Source) -> None:
         archive, peer = self._archive, source.link.peer
         ask = functools.partial(self._ask, source)
+        is_declined = functools.partial(archive.groups.is_declined, supplier=peer)
+        revision = archive.groups.revision
         with source.scope:
             while True:
                 source.has_news = False
-                puller = Puller(
-                    archive.log, self._topic_hash, ask, archive.groups, archive.is_coming
-                )
+                if revision != archive.groups.revision:
+                    revision = archive.groups.revision
+                    source.settled.clear()
+                puller = Puller(archive.log, self._topic_hash, ask, is_declined, archive.is_coming)
                 count = archive.caught_up
                 try:
                     await self._pull(source, puller)
@@ -167,7 +170,7 @@ class CatchUp:
             raise LinkError("its answer took too long") from None
         if batches is None:
             return False
-        puller.has_left_out |= not self._archive.recover(batches)
+        puller.has_left_out |= not self._archive.recover(batches, source.link.peer)
         source.fruitless_seconds += trio.current_time() - started_at
         if self._archive.caught_up > count:
             source.fruitless_seconds = 0

@@ -29,12 +29,14 @@ class Feed(Generic[_Item]):
         self.total_bytes = 0
         self.resume_at = 0
         """A new reader starts at the first item that no reader has taken."""
+        self.has_had_reader = False
         self.closed = False
         self.grown = Bell()
         self.caught_up = Bell()
         self._readers: weakref.WeakSet[Reader[_Item]] = weakref.WeakSet()
 
     def reader(self) -> "Reader[_Item]":
+        self.has_had_reader = True
         self._readers.add(reader := Reader(self))
         return reader
 

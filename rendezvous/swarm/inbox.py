@@ -194,12 +194,10 @@ class Inbox:
         self.changes.extend((event,))
 
     def unread(self) -> list[Message]:
-        """The messages that the program has taken from neither feed."""
-        messages = self.messages.untaken()
-        if not self.events.resume_at:
-            return messages
-        as_events = [event for event in self.events.untaken() if isinstance(event, Message)]
-        return min(messages, as_events, key=len)
+        """A program that reads `messages` at all reads its messages there, and not as events."""
+        if self.messages.has_had_reader or not self.events.resume_at:
+            return self.messages.untaken()
+        return [event for event in self.events.untaken() if isinstance(event, Message)]
 
     def close(self) -> None:
         for feed in (self.messages, self.events, self.changes):

@@ -27,6 +27,8 @@ _FOLDER = "members"
 _KEPT_SECONDS = 7 * 86400.0
 """It outlasts a holiday weekend, and most home addresses do too."""
 _SAVE_SECONDS = 1.0
+_SAVES_WHILE_KEPT = 28
+"""Four a day."""
 _MAX_FILE_BYTES = 1 << 16
 
 _log = logging.getLogger(__name__)
@@ -74,7 +76,9 @@ class Remembered:
 
     async def run(self) -> NoReturn:
         while True:
-            await self._changed.wait()
+            # A neighbour that stays must not age out of the file, since a kill gives no last save.
+            with trio.move_on_after(_KEPT_SECONDS / _SAVES_WHILE_KEPT):
+                await self._changed.wait()
             self._changed = trio.Event()
             self.save()
             await trio.sleep(_SAVE_SECONDS)

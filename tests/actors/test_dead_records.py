@@ -7,6 +7,7 @@ import trio
 
 from rendezvous import JoinFailed, NeighborDown, State
 from rendezvous.sim._mainline import ROUTER
+from rendezvous.swarm import remembered
 from rendezvous.testing import open_local_dht
 from tests.support.lab import components, start_member, until
 
@@ -134,6 +135,21 @@ async def test_members_that_were_last_seen_over_a_week_ago_are_forgotten(lab, tm
     mover = await lab.add(data_dir=tmp_path, dht_routers=[])
     await trio.sleep(5)
     assert not mover.topic.neighbors
+
+
+async def test_a_neighbour_of_long_standing_is_still_remembered_after_a_kill(
+    lab, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(remembered, "_KEPT_SECONDS", 70.0)  # A week would take too long.
+    stayer = await lab.add(dht_routers=[])
+    mover = await lab.add(data_dir=tmp_path, dht_routers=[], peers=[stayer.contact])
+    await trio.sleep(100)
+    (file,) = (tmp_path / "members").iterdir()
+    saved = file.read_bytes()
+    await mover.stop()
+    file.write_bytes(saved)  # A kill would have written no more.
+    mover = await lab.add(data_dir=tmp_path, dht_routers=[])
+    await until(lambda: mover.topic.neighbors == {stayer.id}, 2)
 
 
 async def test_a_rolling_restart_on_real_sockets(nursery):

@@ -3,14 +3,13 @@
 from random import Random
 
 import pytest
-from blake3 import blake3
 
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
-from rendezvous.history import released_sync
-from rendezvous.messages.batch import Batch
-from rendezvous.messages.kinds import Scope
-from rendezvous.messages.stamps import stamp_at
+from rendezvous.history import released_sync, sync
+from rendezvous.messages import batch as batch_module
+from rendezvous.messages.stamps import message_id, stamp_at
+from tests.support import logs
 from tests.support.logs import NOW, batch, batch_of, open_log, pull, root
 
 
@@ -38,22 +37,38 @@ async def test_logs_that_change_at_random_agree_with_fresh_ones_and_sync(seed):
     assert (log.count, root(log) != root(other)) == (len(held), True)
 
 
-async def test_messages_whose_ids_cancel_out_hide_nothing():
-    """Finding such ids takes a member a minute. Here they are given, and the sync stops short."""
-    (target,) = (wanted := batch([1])).messages
-    mask = int.from_bytes(blake3(b"any").digest(30))
-    ids = [target.id[:2] + bytes(30), target.id[:2] + mask.to_bytes(30)]
-    ids += [(int.from_bytes(target.id) ^ mask).to_bytes(32)]
-    junk = [type(target)(b"", target.author, id, target.stamp) for id in ids]
-    keeper = open_log(batches=[wanted, Batch(target.author, Scope.SWARM, 0, junk)])
+def cancelling(target, candidates):
+    """Some of the candidates whose ids XOR to the target's, by Gaussian elimination."""
+    basis = {}
+    for each in (*candidates, target):
+        value, chosen = int.from_bytes(each.id), {each}
+        while (bit := value.bit_length()) in basis:
+            value, chosen = value ^ basis[bit][0], chosen ^ basis[bit][1]
+        if value:
+            basis[bit] = value, chosen
+    assert not value
+    return sorted(chosen - {target}, key=lambda each: each.stamp)
 
-    def without_the_junk(reply):
-        return reply | {"batches": reply["batches"][:0]} if "batches" in reply else reply
 
-    assert (await pull(open_log(), keeper, protocol=released_sync))[:2] == (0, 1)
-    assert (await pull(open_log(), keeper, without_the_junk))[1] == 2
-    keeper.remove(ids[:1])
-    assert root(keeper) != root(open_log())
+@pytest.mark.parametrize(("protocol", "arrives"), [(released_sync, False), (sync, True)])
+async def test_messages_whose_ids_cancel_out_hide_an_honest_one_only_from_the_release(
+    monkeypatch, protocol, arrives
+):
+    def in_one_leaf(*fields):
+        """This spares us the minute in which a member would find such ids."""
+        return bytes(2) + message_id(*fields)[2:]
+
+    for module in (logs, batch_module):
+        monkeypatch.setattr(module, "message_id", in_one_leaf)
+    (honest,) = (wanted := batch([1])).messages
+    vandal = KeyPair(b"v" * 32)
+    chosen = cancelling(honest, batch(range(300), keys=vandal, size=2).messages)
+    junk = [batch_of([(each.stamp, each.payload)], keys=vandal) for each in chosen]
+    ours = open_log()
+    await pull(ours, open_log(batches=[wanted, *junk]), protocol=protocol)
+    assert [b.messages[0].payload for b in ours.batches([honest.id]) if b] == (
+        [honest.payload] if arrives else []
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """One member, or one slip, must not cost the others their history."""
 
+import itertools
 import os
 import shutil
 import sqlite3
@@ -14,11 +15,12 @@ from rendezvous._base import cbor
 from rendezvous._base.database import DatabaseError
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.history import log as log_module
+from rendezvous.history import sync
 from rendezvous.history.schema import MIGRATIONS
 from rendezvous.swarm.frames import Frame
 from tests.history.test_catch_up import add, say, stored
 from tests.support.lab import until
-from tests.support.logs import batch, open_log
+from tests.support.logs import batch, open_log, pull
 
 SMALL = HistoryConfig(retention=86400, max_bytes=1 << 20)
 FLOODER = KeyPair(b"f" * 32)
@@ -72,6 +74,40 @@ def test_what_a_log_counts_is_what_it_finds_when_it_opens_again(tmp_path):
     with closing(open_log(tmp_path / "log")) as log:
         assert (log.count, log.size_bytes, log.floors) == state
         assert list(log.floors) == [FLOODER.public] and log.has([batch([1]).messages[0].id])
+
+
+async def test_what_a_full_log_dropped_is_not_stored_again_however_many_authors(monkeypatch):
+    monkeypatch.setattr(log_module, "_MAX_FLOORS", 8)
+    keys = [KeyPair(n.to_bytes(32)) for n in range(1, 60)]
+    keeper = open_log(batches=[batch([n], keys=k, size=4000, age=9) for n, k in enumerate(keys)])
+    small = open_log(max_bytes=1 << 16, trusts=lambda author: True)
+    assert [(await pull(small, keeper))[0] for _ in range(2)] == [len(keys), 0]
+    assert len(small.floors) <= 8 + 2
+
+
+def test_the_floor_that_many_authors_share_spares_the_trusted_and_the_present(monkeypatch):
+    monkeypatch.setattr(log_module, "_MAX_FLOORS", 8)
+    log = open_log(max_bytes=1 << 16)
+    for n in range(1, 60):
+        log.add(batch([n], keys=KeyPair(n.to_bytes(32)), size=4000, age=-100), trusted=False)
+    assert log.add(batch([1], age=500), trusted=True)[0]
+    assert log.add(batch([1], keys=FLOODER), trusted=False)[0]
+
+
+async def test_a_lasting_difference_is_not_listed_again_however_many_ranges_it_has(monkeypatch):
+    monkeypatch.setattr(sync, "_MAX_SETTLED", 8)
+    keeper = open_log(batches=[batch(range(n, n + 64), size=2) for n in range(0, 1280, 64)])
+    small, settled = open_log(max_bytes=1 << 16), {}
+    await pull(small, keeper, settled=settled)
+    assert (await pull(small, keeper, settled=settled))[:2] == (0, 1)
+    assert len(settled) <= 8
+
+
+async def test_what_a_neighbour_could_not_read_for_a_moment_comes_with_the_next_pass():
+    keeper = open_log(batches=[batch(range(n, n + 64)) for n in (0, 64)])
+    ours, settled, replies = open_log(), {}, itertools.count()
+    await pull(ours, keeper, lambda reply: {} if next(replies) else reply, settled=settled)
+    assert (await pull(ours, keeper, settled=settled))[0] == 128
 
 
 async def test_a_pull_keeps_to_max_bytes_and_delivers_all_once(lab):
@@ -159,6 +195,44 @@ async def test_what_was_not_read_before_a_clean_stop_is_delivered_after_it(lab, 
     last = await add(lab, other, data_dir=tmp_path)
     await trio.sleep(100)
     assert (read, last.payloads) == ([b"%d" % n for n in range(10)], [])
+
+
+async def leave_two_unread(lab, tmp_path):
+    """The program reads one of three messages."""
+    other = await add(lab)
+    we = await add(lab, other, data_dir=tmp_path, read=False)
+    await we.topic.wait_joined()
+    await say(other, range(3))
+    await anext(we.topic.messages())
+    return we
+
+
+async def test_a_task_that_watches_events_does_not_read_for_the_reader_of_messages(lab, tmp_path):
+    we = await leave_two_unread(lab, tmp_path)
+    with trio.move_on_after(1):
+        async for _ in we.topic.events():
+            pass
+    await we.stop()
+    we = await add(lab, data_dir=tmp_path)
+    await trio.sleep(1)
+    assert we.payloads == [b"1", b"2"]
+
+
+async def test_a_full_disk_does_not_stop_a_start_with_unread_messages(lab, tmp_path, monkeypatch):
+    await (await leave_two_unread(lab, tmp_path)).stop()
+
+    def refuse(database):
+        raise sqlite3.OperationalError("database or disk is full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(log_module, "transaction", refuse)
+        we = await add(lab, data_dir=tmp_path)
+    await trio.sleep(1)
+    assert (we.payloads, we.topic.statistics().history.errors) == ([b"1", b"2"], 1)
+    await we.stop()
+    we = await add(lab, data_dir=tmp_path)
+    await trio.sleep(1)
+    assert we.payloads == []
 
 
 def released_log(tmp_path):

@@ -116,7 +116,7 @@ def test_the_marks_of_single_wallets_open():
 def test_a_log_of_version_2_opens(tmp_path):
     with closing(open_log(Path(shutil.copy(HERE / "history-2/log.db", tmp_path)))) as log:
         ((message, is_trusted),) = log.page((0, b""))
-        assert (message.payload, is_trusted, log.swap_unread([])) == (
+        assert (message.payload, is_trusted, log.unread()) == (
             (1).to_bytes(8),
             True,
             [message.id],

@@ -1,13 +1,18 @@
-"""The release and today's code in one swarm. Only processes and their JSON are looked at."""
+"""The release and today's code in one swarm. Only processes and their output are looked at."""
 
+import os
 import signal
 import socket
+import sqlite3
+import subprocess
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
-from tests.support.commands import COMMAND, Process, private, wait_for
+from rendezvous.messages.group_change import Kind
+from tests.chat.test_wallets import CREATE, EVE, change
+from tests.support.commands import COMMAND, Process, environment, private, wait_for
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
@@ -166,6 +171,58 @@ def test_two_versions_that_were_apart_catch_up_from_each_other(join, tmp_path, f
     stop(dialler, listener)
     assert_heard_once(dialler, said[0], catch_up=True)
     assert_heard_once(listener, said[1], catch_up=True)
+
+
+WRITE_WITH_THE_RELEASE = """
+import os, sys, trio, rendezvous
+from rendezvous.history.batch import Scope
+
+async def main():
+    history = rendezvous.HistoryConfig(retention=3600)
+    config = rendezvous.Config(
+        data_dir=sys.argv[1], history=history, dht_routers=[], listen="127.0.0.1:0"
+    )
+    secret = os.environ["RENDEZVOUS_SECRET"]
+    async with rendezvous.open_topic("room", secret=secret, config=config) as topic:
+        for line in sys.stdin:
+            await topic._overlay.outbox.put(bytes.fromhex(line), Scope.MEMBERSHIP)
+        await topic.broadcast(b"from the release")
+        await topic._overlay.outbox.wait_signed()
+
+trio.run(main)
+"""
+
+
+def group_changes_in(folder):
+    (path,) = (folder / "history").glob("*.db")
+    with closing(sqlite3.connect(path)) as database:
+        query = "SELECT payload FROM messages JOIN batches ON number = batch WHERE scope = 3"
+        return sorted(payload for (payload,) in database.execute(query))
+
+
+@both_ways
+def test_a_log_of_the_release_with_group_changes_and_junk_opens_and_spreads(
+    join, release, tmp_path, first, second
+):
+    good = [each.encode() for each in (CREATE, change(Kind.REMOVE, 2), change(Kind.ADD, 3, EVE))]
+    junk = [change(Kind.ADD, 1).encode(), *map(os.urandom, [256] * 200), b"short"]
+    junk.append(change(Kind.ADD, 9, by=EVE).encode())
+    written, empty = tmp_path / "written", tmp_path / "empty"
+    subprocess.run(
+        [release[0], "-I", "-c", WRITE_WITH_THE_RELEASE, written],
+        input="\n".join(payload.hex() for payload in good + junk).encode(),
+        env=environment(),
+        check=True,
+    )
+    assert group_changes_in(written) == sorted(good + junk)
+
+    keeper = join(first, "--data-dir", written)
+    late = join(second, "--data-dir", empty, "--peer", keeper.contact)
+    late.expect("message", text="from the release", catch_up=True)
+    wait_for(lambda: group_changes_in(empty) == sorted(good), steady=1)
+    stop(late, keeper)
+    assert group_changes_in(written) == sorted(good if first == "new" else good + junk)
+    assert keeper.events("message") == []
 
 
 @both_ways

@@ -31,8 +31,8 @@ def root(log):
     return log.summary("", log.floor()).digest
 
 
-def open_log(path=None, batches=(), **settings):
-    log = MessageLog(path, HistoryConfig(**{"retention": 86400, **settings}), lambda: NOW)
+def open_log(path=None, batches=(), trusts=lambda author: False, **settings):
+    log = MessageLog(path, HistoryConfig(**{"retention": 86400, **settings}), lambda: NOW, trusts)
     for each in batches:
         log.add(each, trusted=True)
     return log
