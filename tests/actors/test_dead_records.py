@@ -12,8 +12,13 @@ from rendezvous.testing import open_local_dht
 from tests.support.lab import components, start_member, until
 
 
-async def end(member, is_clean):
+async def end(member, is_clean, data_dir=None):
+    """A kill in this process still runs the last save of the members, so that is undone."""
+    saved = {file: file.read_bytes() for file in data_dir.glob("members/*")} if data_dir else {}
     await (member.stop() if is_clean else member.kill())
+    if data_dir and not is_clean:
+        for file in data_dir.glob("members/*"):
+            file.write_bytes(saved.get(file, b""))
 
 
 @pytest.mark.parametrize("is_clean", [True, False], ids=["left", "killed"])
@@ -91,7 +96,7 @@ async def test_a_node_dials_its_last_neighbours_with_no_dht(lab, tmp_path, is_cl
     stayer, mover = await lab.add(), await lab.add(data_dir=tmp_path)
     await until(lambda: mover.topic.neighbors)
     await trio.sleep(1)
-    await end(mover, is_clean)
+    await end(mover, is_clean, tmp_path)
     mover = await lab.add(data_dir=tmp_path, dht_routers=[])
     await until(lambda: mover.topic.neighbors == {stayer.id}, 2)
 
@@ -144,10 +149,7 @@ async def test_a_neighbour_of_long_standing_is_still_remembered_after_a_kill(
     stayer = await lab.add(dht_routers=[])
     mover = await lab.add(data_dir=tmp_path, dht_routers=[], peers=[stayer.contact])
     await trio.sleep(100)
-    (file,) = (tmp_path / "members").iterdir()
-    saved = file.read_bytes()
-    await mover.stop()
-    file.write_bytes(saved)  # A kill would have written no more.
+    await end(mover, False, tmp_path)
     mover = await lab.add(data_dir=tmp_path, dht_routers=[])
     await until(lambda: mover.topic.neighbors == {stayer.id}, 2)
 

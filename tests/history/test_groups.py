@@ -158,9 +158,10 @@ async def test_a_removal_counts_whichever_node_carried_it(lab, why):
     wary = await add(lab, relay, trust=trust)
     await until(lambda: all(m.topic.statistics().history.messages == 2 for m in (carrier, wary)))
     assert BOB.address_bytes in (await Chats(wary.topic).group(CHAT)).members
-    await Chats(carrier.topic).apply(change(Kind.REMOVE, 2))
+    for operation in (change(Kind.REMOVE, 2), change(Kind.ADD, 2, EVE)):
+        await Chats(carrier.topic).apply(operation)
     await trio.sleep(5)
-    assert (await Chats(wary.topic).group(CHAT)).members == {ADMIN.address_bytes}
+    assert (await Chats(wary.topic).group(CHAT)).members == {ADMIN.address_bytes, EVE.address_bytes}
 
 
 def hand(member, operation, keys):

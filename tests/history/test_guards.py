@@ -152,6 +152,8 @@ async def test_a_neighbour_that_drips_holds_up_no_other(lab, style):
     await trio.sleep(1)
     await keeper.topic.join_peers([we.contact])
     await until(lambda: we.payloads == [b"1"], 20 if style == "answers" else 125, 0.5)
+    await trio.sleep(40)
+    assert not we.swarm.catch_up._sources[dripper.id].takes_turns
 
 
 async def test_a_start_with_the_clock_two_days_ahead_destroys_nothing(lab, tmp_path):
