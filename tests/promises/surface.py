@@ -27,7 +27,17 @@ _MODULES = ("", ".actors", ".records", ".hub", ".sim", ".testing")
 _HANDED_OUT = (topic.NeighborStatistics, topic.HistoryStatistics, DhtStatistics)
 """Nobody imports these, but `statistics()` returns them."""
 _NEVER_CALLED = {
-    *("Node", "Topic", "TopicStatistics", "Channels", "HubClient", "Internet", "Result"),
+    *(
+        "Request",
+        "Stream",
+        "Node",
+        "Topic",
+        "TopicStatistics",
+        "Channels",
+        "HubClient",
+        "Internet",
+        "Result",
+    ),
     *(
         "ListedEntry",
         "PublicKeys",
