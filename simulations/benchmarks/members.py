@@ -61,11 +61,10 @@ def main(name="thousand"):
     )
     idle = late_bytes.total() / len(nodes) / (scenario.settings.duration - scenario.settings.settle)
     roll = statistics.median(roll_bytes.values())
+    per_second = idle + roll / max(len(nodes), 300)
     # Each member sends about as much as it gets.
     print(f"a roll call: {2 * roll:,.0f} bytes for each member, both ways")
-    print(
-        f"idle: {2 * (idle + roll / max(len(nodes), 300)):.0f} bytes a second for each member, both ways"
-    )
+    print(f"idle: {2 * per_second:.0f} bytes a second for each member, both ways")
 
 
 if __name__ == "__main__":
