@@ -1,7 +1,7 @@
 """Programs that share a topic name and a secret find each other, and stay one gossip swarm.
 
-The public names are those listed here, and those of `rendezvous.actors`, `rendezvous.records`,
-`rendezvous.hub`, `rendezvous.sim` and `rendezvous.testing`. Everything else may change.
+The public names are those listed here, and those of the modules `aio`, `sync`, `actors`,
+`records`, `hub`, `sim` and `testing`. Everything else may change.
 """
 
 from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig

@@ -117,6 +117,7 @@ async def open_topic_parts(
             dialect.show_secrets()
 
         nursery = await stack.enter_async_context(open_background())
+        progress = Progress(dialect.inbox, dialect.neighbors.ids)
         swarm = TopicSwarm(
             nursery,
             neighbors=dialect.neighbors,
@@ -128,10 +129,10 @@ async def open_topic_parts(
             announcements=Announcements(dialect.neighbors, environment.wall_clock),
             redials=Redials(node.config.links.redial_for, environment.random),
             remembered=remembered,
+            progress=progress,
             alarm=alarm,
         )
         with dialect.attach(swarm.dispatcher):
-            progress = Progress(swarm.inbox)
             if node.iroh and node.iroh.relay_watch:
                 nursery.start_soon(node.iroh.relay_watch.report_forever, progress.take_relay_fault)
             swarm.start(nursery)

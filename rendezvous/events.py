@@ -134,6 +134,8 @@ class Status:
     detail: str
 
 
+JOINED = Status(State.JOINED, "connected to the swarm")
+
 Event = (
     Message
     | NeighborUp

@@ -4,7 +4,7 @@ The hub, the command, the simulator and chats get these from `node_parts` and `t
 Nothing here is public.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import trio
@@ -13,7 +13,7 @@ from .actors import Merged
 from .config import Config
 from .dht import Dht
 from .environment import Environment
-from .events import State, Status
+from .events import JOINED, State, Status
 from .identity import Identity
 from .identity.policy import Policy
 from .interop.connections import GossipConnections
@@ -56,10 +56,11 @@ class NodeParts:
 class Progress:
     """What the actors have reported of one topic."""
 
-    def __init__(self, inbox: Inbox) -> None:
+    def __init__(self, inbox: Inbox, neighbors: Collection[bytes]) -> None:
         self.status = self._reported = Status(State.SEARCHING, "starting")
         self.merge_joins = 0
         self._inbox = inbox
+        self._neighbors = neighbors
         self._relay_fault: str | None = None
 
     def take(self, report: Status | Merged) -> None:
@@ -69,12 +70,20 @@ class Progress:
             self._reported = report
             self._update()
 
+    def neighbor_up(self, peer: bytes) -> None:
+        """Bootstrap says the same a few steps later, when `wait_joined` has long returned."""
+        self._update()
+
+    def neighbor_down(self, peer: bytes, reason: str) -> None:
+        if self._reported != JOINED:  # It came and went before bootstrap saw it.
+            self._update()
+
     def take_relay_fault(self, fault: str | None) -> None:
         self._relay_fault = fault
         self._update()
 
     def _update(self) -> None:
-        status = self._reported
+        status = JOINED if self._neighbors else self._reported
         if self._relay_fault:
             status = Status(status.state, f"{status.detail}. Also, {self._relay_fault}")
         if status != self.status:

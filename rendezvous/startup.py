@@ -18,6 +18,7 @@ import trio
 from ._base.ed25519 import KeyPair
 from ._base.extras import is_installed
 from ._base.tasks import open_background
+from ._base.trio_only import TrioOnly
 from .assembly import topic_secrets
 from .config import Config, checked_config
 from .discovery import make_dht
@@ -166,18 +167,27 @@ async def _say_goodbye(node: NodeParts) -> None:
 
 def open_node(config: Config | None = None) -> AbstractAsyncContextManager[Node]:
     """Start a node, on which `node.open_topic` joins any number of topics."""
-    return start_node(checked_config(config or Config()), Environment())
+    return TrioOnly("open_node", start_node(checked_config(config or Config()), Environment()))
 
 
-@asynccontextmanager
-async def open_topic(
+def open_topic(
     name: str | bytes,
     *,
     secret: str | bytes,
     previous_secret: str | bytes | None = None,
     config: Config | None = None,
-) -> AsyncIterator[Topic]:
+) -> AbstractAsyncContextManager[Topic]:
     """Join a topic on a node of its own. It returns at once; `wait_joined` waits for a peer."""
+    return TrioOnly("open_topic", _open_topic(name, secret, previous_secret, config))
+
+
+@asynccontextmanager
+async def _open_topic(
+    name: str | bytes,
+    secret: str | bytes,
+    previous_secret: str | bytes | None,
+    config: Config | None,
+) -> AsyncIterator[Topic]:
     config = checked_config(config or Config())
     # Checked first, so that bad arguments open no socket.
     secrets = topic_secrets(

@@ -3,15 +3,20 @@
 async with rendezvous.testing.open_local_dht() as dht:
     async with rendezvous.open_topic("room", secret=secret, config=dht.config()) as topic:
         ...
+
+The same works under asyncio, and with a plain `with` where there is no event loop.
 """
 
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import trio
 
+from ._base.trio_only import is_under_asyncio
+from ._bridge.thread import Held
+from ._bridge.waiting import block_closed, block_opened, wait_closed, wait_opened
 from .config import Config
 from .dht import Dht, DhtConfig
 from .discovery import open_dht
@@ -35,9 +40,39 @@ class LocalDht:
         return Config(**{"listen": listen, "dht_routers": self.routers[:1], **settings})
 
 
+class _AnyBlock:
+    """Under trio the nodes run in the caller's loop, and otherwise in a thread."""
+
+    def __init__(self, block: AbstractAsyncContextManager[LocalDht]) -> None:
+        self._block = block
+
+    async def __aenter__(self) -> LocalDht:
+        if not is_under_asyncio():
+            return await self._block.__aenter__()
+        self._held = Held(lambda: self._block)
+        return await wait_opened(self._held)
+
+    async def __aexit__(self, *exception: Any) -> bool | None:
+        if not is_under_asyncio():
+            return await self._block.__aexit__(*exception)
+        await wait_closed(self._held)
+        return None
+
+    def __enter__(self) -> LocalDht:
+        self._held = Held(lambda: self._block)
+        return block_opened(self._held)
+
+    def __exit__(self, *_: object) -> None:
+        block_closed(self._held)
+
+
+def open_local_dht(size: int = 8, *, host: str = "127.0.0.1") -> _AnyBlock:
+    """Run `size` DHT nodes that already know each other, for `async with` or `with`."""
+    return _AnyBlock(_run_nodes(size, host))
+
+
 @asynccontextmanager
-async def open_local_dht(size: int = 8, *, host: str = "127.0.0.1") -> AsyncIterator[LocalDht]:
-    """Run `size` DHT nodes that already know each other."""
+async def _run_nodes(size: int, host: str) -> AsyncIterator[LocalDht]:
     if not 1 <= size <= _MAX_NODES:
         raise ConfigError(f"a local DHT has from 1 to {_MAX_NODES} nodes, not {size}")
     nodes: list[Dht] = []

@@ -28,7 +28,7 @@ def test_no_package_imports_anothers_underscore_module():
         for file, package, tree in modules()
         for _, target in own_imports(tree, package)
         for parent, _, name in [target.rpartition(".")]
-        if name.startswith("_") and name != "_base" and parent != package
+        if name.startswith("_") and name not in ("_base", "_bridge") and parent != package
     ] == []
 
 

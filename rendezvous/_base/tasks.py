@@ -15,6 +15,10 @@ class Bell:
     def __init__(self) -> None:
         self._lot = trio.lowlevel.ParkingLot()
 
+    @property
+    def has_waiters(self) -> bool:
+        return bool(self._lot)
+
     def ring(self) -> None:
         if self._lot:
             self._lot.unpark_all()

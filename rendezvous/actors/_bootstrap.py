@@ -14,7 +14,7 @@ import trio
 
 from .._base.tables import drop_oldest
 from .._base.tasks import Bell
-from ..events import IT_LEFT, JoinFailed, NeighborDown, State, Status, has_answered
+from ..events import IT_LEFT, JOINED, JoinFailed, NeighborDown, State, Status, has_answered
 from ..peers import Peer, Reach, is_ip, reach
 from ..records import Fetched, Published, Record
 from ._channels import Channels, Toolkit
@@ -56,7 +56,7 @@ async def bootstrap(
             if not (await kit.look()).neighbors:
                 await _Search(kit, config, peers, older_first, left).run(changes)
                 older_first = False
-            kit.report(Status(State.JOINED, "connected to the swarm"))
+            kit.report(JOINED)
             left = {}
             while (await kit.look()).neighbors:
                 _note_leaver(left, await changes.receive())

@@ -4,6 +4,7 @@ A stamp is 64 bits: 48 of Unix milliseconds, then 16 of counter. A counter that 
 carries into the milliseconds, so stamps only ever grow.
 """
 
+import threading
 from collections.abc import Callable
 
 from blake3 import blake3
@@ -40,14 +41,17 @@ class HybridClock:
         self._tolerance = tolerance
         self._last = self._saved = last
         self._save = save
+        self._lock = threading.Lock()
+        """A program outside trio stamps its messages in its own threads."""
 
     def stamp(self) -> int:
         """A stamp above every one that this clock has made or followed."""
-        self._last = max(self._last + 1, stamp_at(self._wall_clock()))
-        if self._last > self._saved:
-            self._saved = self._last + _LEASE
-            self._save(self._saved)
-        return self._last
+        with self._lock:
+            self._last = max(self._last + 1, stamp_at(self._wall_clock()))
+            if self._last > self._saved:
+                self._saved = self._last + _LEASE
+                self._save(self._saved)
+            return self._last
 
     def close(self) -> None:
         if self._last != self._saved:
@@ -64,4 +68,5 @@ class HybridClock:
     def follow(self, stamp: int) -> None:
         """Move up to a peer's stamp, but never to where our own would be too far ahead."""
         if stamp > self._last and self.excess(stamp) <= 0:
-            self._last = stamp
+            with self._lock:
+                self._last = max(self._last, stamp)

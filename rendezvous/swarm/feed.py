@@ -1,6 +1,7 @@
 """A bounded log that any number of readers follow, each at its own pace."""
 
 import itertools
+import threading
 import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -33,6 +34,10 @@ class Feed(Generic[_Item]):
         self.closed = False
         self.grown = Bell()
         self.caught_up = Bell()
+        self.lock = threading.Lock()
+        """A reader in another thread holds this while it takes an item."""
+        self.wakers: set[Callable[[], None]] = set()
+        """Of such readers that are waiting. Each is called once."""
         self._readers: weakref.WeakSet[Reader[_Item]] = weakref.WeakSet()
 
     def reader(self) -> "Reader[_Item]":
@@ -41,13 +46,14 @@ class Feed(Generic[_Item]):
         return reader
 
     def extend(self, items: Sequence[_Item], size: int = 0) -> None:
-        entries, offset = self.entries, self.total_bytes
-        entries.extend(zip(itertools.repeat(offset), items))
-        self.end += len(items)
-        self.total_bytes += size
-        while entries and self.total_bytes - entries[0][0] > self.max_bytes:
-            entries.popleft()
-        self.grown.ring()
+        with self.lock:
+            entries, offset = self.entries, self.total_bytes
+            entries.extend(zip(itertools.repeat(offset), items))
+            self.end += len(items)
+            self.total_bytes += size
+            while entries and self.total_bytes - entries[0][0] > self.max_bytes:
+                entries.popleft()
+        self._wake()
 
     def untaken(self) -> list[_Item]:
         """What it still holds, and no reader has taken."""
@@ -56,8 +62,17 @@ class Feed(Generic[_Item]):
 
     def close(self) -> None:
         """Readers finish what is left and stop."""
-        self.closed = True
+        with self.lock:
+            self.closed = True
+        self._wake()
+
+    def _wake(self) -> None:
         self.grown.ring()
+        if self.wakers:
+            with self.lock:
+                wakers, self.wakers = self.wakers, set()
+            for wake in wakers:
+                wake()
 
     async def wait_for_readers(self) -> None:
         """For what is in no hurry: wait for as long as a reader that is behind keeps reading."""
@@ -89,12 +104,13 @@ class Reader(Generic[_Item]):
     def __init__(self, feed: Feed[_Item]) -> None:
         self.keeps_up = True
         self.is_reading = True
-        self._feed = feed
+        self.feed = feed
+        self.tell_caught_up: Callable[[], object] = feed.caught_up.ring
         self.position = feed.resume_at
 
     def backlog(self) -> float:
         """How far behind it is, as a share of what the feed holds."""
-        feed = self._feed
+        feed = self.feed
         count = feed.end - self.position
         if not 0 < count <= len(feed.entries):
             return 1.0 if count else 0.0
@@ -105,7 +121,7 @@ class Reader(Generic[_Item]):
         return self
 
     async def __anext__(self) -> _Item:
-        feed = self._feed
+        feed = self.feed
         # Yielding at every item would let one batch from a link outrun any reader.
         if self.position < feed.end and self.position % _READS_PER_YIELD:
             await trio.lowlevel.checkpoint_if_cancelled()
@@ -118,11 +134,11 @@ class Reader(Generic[_Item]):
         return self.take()
 
     def has_lost(self) -> bool:
-        return self._feed.end - self.position > len(self._feed.entries)
+        return self.feed.end - self.position > len(self.feed.entries)
 
     def take(self) -> _Item:
         """The next item, when there is one."""
-        feed = self._feed
+        feed = self.feed
         behind = feed.end - self.position
         lost = behind - len(feed.entries)
         self.position += max(lost, 1)
@@ -130,5 +146,5 @@ class Reader(Generic[_Item]):
             feed.resume_at = self.position
         if self.position == feed.end:
             self.keeps_up = self.is_reading = True
-            feed.caught_up.ring()
+            self.tell_caught_up()
         return feed.lagged(lost) if lost > 0 else feed.entries[-behind][1]

@@ -59,19 +59,20 @@ class Outbox:
     def next_scope(self) -> Scope:
         return self._queue[0][1]
 
-    def has_room(self, size: int) -> bool:
-        config = self._config
-        fits = (
-            len(self._queue) < config.outbox_messages and self._bytes + size <= config.outbox_bytes
-        )
-        return fits or not self._queue
+    def has_room(self, size: int, others: int = 0) -> bool:
+        """For one message. `others` are on their way in before it, and are counted in `size`."""
+        config, count = self._config, len(self._queue) + others
+        fits = count < config.outbox_messages and self._bytes + size <= config.outbox_bytes
+        return fits or not count
 
-    def append(self, payload: bytes, scope: Scope) -> Message:
+    def make(self, payload: bytes) -> Message:
+        """Any thread may call this. Messages must be appended in the order of their making."""
         stamp = self._clock.stamp()
-        message = Message(payload, self._own_id, self._identify(stamp, payload), stamp)
+        return Message(payload, self._own_id, self._identify(stamp, payload), stamp)
+
+    def append(self, message: Message, scope: Scope) -> None:
         self._queue.append((message, scope, next(self._numbers[scope])))
-        self._bytes += len(payload)
-        return message
+        self._bytes += len(message.payload)
 
     def too_early_by(self) -> float:
         """Seconds until peers would accept the next stamp: positive after our clock steps back."""

@@ -66,8 +66,12 @@ class Backlog(Generic[_Item]):
         self._make = make
         self._waiting: dict[Exchange, _Waiting] = {}
         self._size_bytes = 0
-        self._is_closed = False
+        self.is_closed = False
         self._grown = Bell()
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._waiting
 
     @property
     def deadline(self) -> float:
@@ -89,22 +93,32 @@ class Backlog(Generic[_Item]):
             self._pop(exchange := next(iter(self._waiting))).stop(exchange, Stop.NOT_TAKEN)
 
     def close(self) -> None:
-        self._is_closed = True
+        self.is_closed = True
         self._grown.ring()
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> _Item:
-        if self._waiting or self._is_closed:
+        while True:
+            await self.wait_ready()
+            if self.is_closed:
+                raise StopAsyncIteration
+            if (item := self.take()) is not None:
+                return item
+
+    async def wait_ready(self) -> None:
+        if self._waiting or self.is_closed:
             await trio.lowlevel.checkpoint()
-        while not self._is_closed:
-            while self._waiting:
-                exchanges = self._pop(exchange := next(iter(self._waiting)))
-                if exchange.stop is None:
-                    return self._make(exchanges, exchange)
+        while not (self._waiting or self.is_closed):
             await self._grown.wait()
-        raise StopAsyncIteration
+
+    def take(self) -> _Item | None:
+        while self._waiting and not self.is_closed:
+            exchanges = self._pop(exchange := next(iter(self._waiting)))
+            if exchange.stop is None:
+                return self._make(exchanges, exchange)
+        return None
 
     def _is_full(self) -> bool:
         return len(self._waiting) >= _MAX_WAITING or self._size_bytes >= _MAX_BYTES

@@ -6,6 +6,7 @@ A lone message leaves within `put`. A burst is left to `run`, so that it shares 
 
 import functools
 import logging
+import threading
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -48,6 +49,10 @@ class Sender:
         self._reported = 0
         self._burst = 0
         self._burst_ends_at = 0.0
+        self._handed: list[tuple[Message, Scope]] = []
+        """From other threads, on their way into the outbox."""
+        self._handed_bytes = 0
+        self._lock = threading.Lock()
 
     async def put(self, payload: bytes, scope: Scope) -> Message:
         """Queue a payload. If this is cancelled or raises, the payload was not queued."""
@@ -58,7 +63,7 @@ class Sender:
         while not self._closed and not outbox.has_room(len(payload)):
             await self._drained.wait()
         self.check_open()
-        message = outbox.append(payload, scope)
+        outbox.append(message := outbox.make(payload), scope)
         self._burst += 1
         if is_lone := (now := trio.current_time()) >= self._burst_ends_at:
             self._burst_ends_at = now + _BURST_SECONDS
@@ -71,6 +76,28 @@ class Sender:
             await trio.lowlevel.cancel_shielded_checkpoint()
             self._burst, self._burst_ends_at = 0, trio.current_time() + _BURST_SECONDS
         return message
+
+    def hand_in(self, payload: bytes, scope: Scope, wake: Callable[[], object]) -> Message | None:
+        """`put` for another thread. None if there is no room. `wake` has `take_handed` called."""
+        with self._lock:
+            self.check_open()
+            if not self.outbox.has_room(self._handed_bytes + len(payload), len(self._handed)):
+                return None
+            self._handed.append((message := self.outbox.make(payload), scope))
+            self._handed_bytes += len(payload)
+            if len(self._handed) == 1:
+                wake()
+            return message
+
+    def take_handed(self) -> None:
+        with self._lock:
+            self._append_handed()
+        self._filled.ring()
+
+    async def wait_room(self, size: int) -> None:
+        await trio.lowlevel.checkpoint()
+        while not self._closed and not self.outbox.has_room(size):
+            await self._drained.wait()
 
     async def run(self) -> NoReturn:
         while True:
@@ -105,13 +132,20 @@ class Sender:
         pass
 
     def close(self) -> None:
+        with self._lock:
+            self._append_handed()
+            self._closed = True
         self._store_unsent()
-        self._closed = True
         self._drained.ring()
 
     def check_open(self) -> None:
         if self._closed:
             raise ClosedError("the topic is closed; use it inside its `async with` block")
+
+    def _append_handed(self) -> None:
+        for message, scope in self._handed:
+            self.outbox.append(message, scope)
+        self._handed, self._handed_bytes = [], 0
 
     def _obstacle(self) -> Wait | None:
         """None if a batch may leave now. Otherwise, the way to wait for what stands in its way."""

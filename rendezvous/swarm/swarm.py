@@ -50,6 +50,7 @@ class TopicSwarm:
         announcements: Announcements,
         redials: Redials,
         remembered: Remembered | None,
+        progress: NeighborListener,
         spreader: Spreader,
         alarm: Alarm,
     ) -> None:
@@ -66,7 +67,7 @@ class TopicSwarm:
         # Our entry goes before our messages, so that they arrive with our name.
         parts = (announcements, members, spreader, catch_up, remembered)
         listeners: list[NeighborListener] = [part for part in parts if part is not None]
-        listeners += [self._reports, self.sender]
+        listeners += [self._reports, progress, self.sender]
         self._overlay = Overlay(nursery, neighbors, self._reports, listeners, alarm)
         self.joiner = Joiner(nursery, neighbors, self._overlay, self._reports, alarm)
         carrier = neighbors.carrier

@@ -169,3 +169,8 @@ class Stream(Abandonable, trio.abc.HalfCloseableStream):
             raise trio.BrokenResourceError(f"the link ended: {self._exchanges.ending}")
         if self._exchange.stop is not None:
             raise trio.BrokenResourceError("the other side has closed this stream")
+
+
+def break_off(stream: Stream) -> None:
+    """Close a stream at once, so that the far end cannot take what it has for the whole."""
+    stream._break_off()

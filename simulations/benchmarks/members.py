@@ -56,9 +56,7 @@ def main(name="thousand"):
         newcomer_bytes[each] / sum(len(row.entry.signed) for row in each.roster.rows.values())
         for each, _ in list(nodes.values())[-NEWCOMERS:]
     ]
-    print(
-        f"a newcomer's first 10 s, both ways, over the entries' size: median {statistics.median(ratios):.2f}, worst {max(ratios):.2f}"
-    )
+    print("a newcomer's first 10 s, over the entries' size:", *(f"{each:.2f}" for each in ratios))
     idle = late_bytes.total() / len(nodes) / (scenario.settings.duration - scenario.settings.settle)
     roll = statistics.median(roll_bytes.values())
     per_second = idle + roll / max(len(nodes), 300)

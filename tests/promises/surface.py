@@ -23,7 +23,7 @@ from rendezvous.sim._scenario import METRICS, Expectation, Group, Settings
 
 from .outputs import outputs
 
-_MODULES = ("", ".actors", ".records", ".hub", ".sim", ".testing")
+_MODULES = ("", ".aio", ".sync", ".actors", ".records", ".hub", ".sim", ".testing")
 _HANDED_OUT = (topic.NeighborStatistics, topic.HistoryStatistics, DhtStatistics)
 """Nobody imports these, but `statistics()` returns them."""
 _NEVER_CALLED = {
