@@ -45,6 +45,7 @@ class _Pull:
     peer: bytes
     turn_ends_at: float
     deadline: float
+    first_root: bytes
     wanted: list[bytes] | None = None
     is_news: bool = False
 
@@ -134,7 +135,8 @@ class Comparison:
 
     def _end_pull(self, now: float) -> None:
         pull, self._pull = self._pull, None
-        if pull is not None and pull.wanted is not None and not pull.is_news:
+        # Full lists can differ for good, and a pull that brought nothing would prompt another.
+        if pull is not None and not pull.is_news and pull.first_root != self._root():
             for peer in self._neighbors:
                 if peer != pull.peer:
                     self._send(peer, {"root": self._root()})
@@ -143,12 +145,12 @@ class Comparison:
     def _start_next(self, now: float) -> None:
         while self._waiting and self._pull is None:
             peer = next(iter(self._waiting))
-            if self._waiting.pop(peer) == self._root():
+            if self._waiting.pop(peer) == (root := self._root()):
                 self.has_settled = True
                 continue
             # The salt keeps a member from choosing entries that hide another's.
             salt = self.random.randbytes(_SHORT_BYTES)
-            self._pull = _Pull(peer, now + _TURN_SECONDS, now + _REPLY_SECONDS)
+            self._pull = _Pull(peer, now + _TURN_SECONDS, now + _REPLY_SECONDS, root)
             self._send(peer, {"salt": salt, "buckets": b"".join(self._short_digests(salt))})
 
     def _root(self) -> bytes:

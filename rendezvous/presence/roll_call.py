@@ -42,13 +42,14 @@ class RollCall:
         self._random = random
         self._neighbors: dict[bytes, None] = {}
         self._id = b""
+        self._is_ours = False
         self._ids: dict[bytes, None] = {}
         """Of recent roll calls. Those that overlap are taken as one."""
         self._members: dict[bytes, bytes] = {}
         """The keys of the roster, by their names."""
         self._named: set[bytes] = set()
         self._unknown: set[bytes] = set()
-        """Names whose entries may yet come."""
+        """Names whose entries may yet come. Once it is full, any name may have been heard."""
         self._unsent: dict[bytes, set[bytes]] = {}
         """For each neighbour that takes part."""
         self._unanswered: set[bytes] = set()
@@ -92,7 +93,7 @@ class RollCall:
         """A member has been listed. A fresh entry is as good as an answer."""
         if self._is_open:
             self._members[name := id[:NAME_BYTES]] = id
-            if is_fresh or name in self._unknown:
+            if is_fresh or name in self._unknown or len(self._unknown) >= MAX_MEMBERS:
                 self._hear([name], None, now)
 
     def receive(self, peer: bytes, body: bytes, now: float) -> None:
@@ -101,9 +102,11 @@ class RollCall:
             return
         is_new = id not in self._ids
         if is_new and not self._is_open:
-            self._open(id, now)
+            self._open(id, now, is_ours=False)
         elif is_new or peer not in self._unsent:
             self._include(peer, now)
+            if is_new and now > self._opened_at + _WISH_SECONDS / 2:
+                self._repeat(now)
         self._ids[id] = None
         drop_oldest(self._ids, _MAX_IDS)
         self._unanswered.discard(peer)
@@ -117,7 +120,7 @@ class RollCall:
                 self._close(now)
         elif not self._is_open and now >= self._opens_at:
             if any(id != self._own_id for id in self._roster.rows):
-                self._open(self._random.randbytes(ID_BYTES), now)
+                self._open(self._random.randbytes(ID_BYTES), now, is_ours=True)
             else:
                 self._wished_at, self._routine_at = math.inf, now + self._period()
         if now >= self._send_at:
@@ -127,8 +130,13 @@ class RollCall:
     def postpone(self, until: float) -> None:
         self._closes_at = max(self._closes_at, until)
 
-    def _open(self, id: bytes, now: float) -> None:
-        self._id, self._ids[id] = id, None
+    def _repeat(self, now: float) -> None:
+        """Our names may be older than the loss behind a later roll call, so another follows it."""
+        self._earliest = now + _OPEN_SECONDS + _QUIET_SECONDS * self._random.uniform(1, 2)
+        self.wish(now, after_a_loss=False)
+
+    def _open(self, id: bytes, now: float, *, is_ours: bool) -> None:
+        self._id, self._ids[id], self._is_ours = id, None, is_ours
         self._opened_at, self._closes_at = now, now + _OPEN_SECONDS
         is_met = self._last_wish_at - _WISH_SECONDS / 2 <= now
         self._wished_at = math.inf if is_met else self._last_wish_at
@@ -143,9 +151,14 @@ class RollCall:
         """Names that come later still count, until the next roll call opens."""
         for id, row in list(self._roster.rows.items()):
             if row.is_listed and id != self._own_id and id[:NAME_BYTES] not in self._named:
-                self._roster.set_listed(id, False)
+                # Neighbours do not answer a roll call that is over for them, so it takes a new one.
+                if self._unanswered and not self._is_ours:
+                    self.wish(now, after_a_loss=False)
+                else:
+                    self._roster.set_listed(id, False)
         self._closes_at, self._unknown = math.inf, set()
-        self._earliest = now + max(_LEAST_GAP_SECONDS, len(self._named) / _NAMES_PER_GAP_SECOND)
+        gap = max(_LEAST_GAP_SECONDS, len(self._named) / _NAMES_PER_GAP_SECOND)
+        self._earliest = max(self._earliest, now + gap)
         self._routine_at = now + self._period()
 
     def _period(self) -> float:

@@ -12,7 +12,7 @@ The entries of those that are down stay for a while, so that a stale copy cannot
 
 import enum
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from blake3 import blake3
@@ -72,6 +72,11 @@ class Roster:
     def deadline(self) -> float:
         return next(iter(self._expiries.values()), math.inf)
 
+    @property
+    def suspects(self) -> Iterable[bytes]:
+        """The listed members that have yet to answer a suspicion."""
+        return self._expiries.keys()
+
     def with_token(self, token: bytes) -> Row | None:
         return self._buckets[token[0] % BUCKETS].get(token)
 
@@ -94,9 +99,9 @@ class Roster:
         if old is not None and new.rank <= old.rank:
             return Outcome.NOTHING
         was_listed = old is not None and old.is_listed
-        if was_listed and old and old.entry.started != entry.started:
+        if was_listed and old and old.entry.started != entry.started and not entry.has_left:
             was_listed = False
-            self.changes.append((id, RESTARTED))
+            self.changes.append((id, LOST if new.suspicion else RESTARTED))
         new.is_listed = not entry.has_left and (was_listed or not new.suspicion)
         if new.is_listed and not (old and old.is_listed) and not self._make_room(id):
             self.refused += 1

@@ -66,6 +66,8 @@ class Calls:
         self._tolerance = tolerance
         self._patience = _HEAD_START_SECONDS + _FLOOD_SECONDS + 2 * config.connect_timeout
         self._attempts: dict[bytes, _Attempt] = {}
+        self._callers: dict[bytes, Peer | None] = {}
+        """Those that we are dialling back, each with its latest route if that is yet to try."""
         self._seen: dict[bytes, None] = {}
         self._drained_at: dict[bytes, float] = {}
         """A leaky bucket for each caller, and under the empty key for all."""
@@ -102,7 +104,16 @@ class Calls:
             return
         self._pass_on(call, body, peer)
         if call.target == self._keys.public and self._sessions.gate.policy.delivers(call.caller.id):
-            self._nursery.start_soon(self._dial, call.caller, _Attempt())
+            if call.caller.id not in self._callers:
+                self._nursery.start_soon(self._dial_back, call.caller.id)
+            self._callers[call.caller.id] = call.caller
+
+    async def _dial_back(self, id: bytes) -> None:
+        """Calls that come during one dial share the next."""
+        while (peer := self._callers[id]) is not None:
+            self._callers[id] = None
+            await self._dial(peer, _Attempt())
+        del self._callers[id]
 
     async def _reach(self, id: bytes, attempt: _Attempt) -> None:
         started_at, has_called, dialled = trio.current_time(), False, None

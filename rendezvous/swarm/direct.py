@@ -90,6 +90,10 @@ class Direct:
             return True
         return peer in self._used_at and trio.current_time() < self._used_at[peer] + _LINGER_SECONDS
 
+    @property
+    def links_in_use(self) -> list[Link]:
+        return [way.exchanges.link for peer, way in self._ways.items() if self.needs(peer)]
+
     def lost(self, peer: bytes, reason: str) -> None:
         self._used_at.pop(peer, None)
         if (way := self._ways.pop(peer, None)) is not None:
@@ -173,7 +177,7 @@ class Direct:
             exchanges.stop(exchange, Stop.UNTRUSTED)
         elif exchange.kind is Op.MESSAGE:
             self._deliver(Id(author), exchange.read_whole())
-            exchanges.write(exchange, b"", end=True)
+            exchanges.end_now(exchange)
         else:
             backlog = self.requests if exchange.kind is Op.REQUEST else self.streams
             backlog.add(exchanges, exchange)

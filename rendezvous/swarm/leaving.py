@@ -4,6 +4,7 @@ import logging
 
 import trio
 
+from ..transport import Link
 from .joiner import Joiner
 from .neighbors import Neighbors
 from .sender import Sender
@@ -16,29 +17,49 @@ _REDIAL_SECONDS = 3.0
 _LONGEST_SECONDS = 8.0
 """Docker kills a container 10 s after asking it to stop."""
 _LOOK_SECONDS = 0.05
+_ROUND_TRIPS = 3
+"""Each is timed with its queue, so one should do unless the link slows down."""
 
 _log = logging.getLogger(__name__)
 
 
-async def linger(sender: Sender, spreader: Spreader, neighbors: Neighbors, joiner: Joiner) -> None:
-    """Wait for a neighbour to confirm our messages, even if we are being cancelled."""
+async def linger(
+    sender: Sender, spreader: Spreader, neighbors: Neighbors, joiner: Joiner, links: list[Link]
+) -> None:
+    """Wait for our messages, and what is on `links`, to arrive, even if we are being cancelled."""
+    has_messages = bool(sender.outbox or spreader.unconfirmed)
+    if not (has_messages or links):
+        return
+    with trio.move_on_after(_LONGEST_SECONDS, shield=True):
+        async with trio.open_nursery() as nursery:
+            for link in links:
+                nursery.start_soon(_wait_read, link)
+            if has_messages:
+                await _wait_confirmed(sender, spreader, neighbors, joiner)
 
+
+async def _wait_read(link: Link) -> None:
+    """A closed socket answers the peer's next frame with a reset, which drops what is unsent."""
+    with trio.move_on_after(_QUIET_SECONDS + _ROUND_TRIPS * link.window.round_trip):
+        await link.confirm()
+
+
+async def _wait_confirmed(
+    sender: Sender, spreader: Spreader, neighbors: Neighbors, joiner: Joiner
+) -> None:
     async def flush() -> None:
         await sender.wait_sent()
         await spreader.wait_confirmed()
         nursery.cancel_scope.cancel()
 
-    if not (sender.outbox or spreader.unconfirmed):
-        return
-    with trio.move_on_after(_LONGEST_SECONDS, shield=True):
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(flush)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(flush)
+        await _wait_while_moving(spreader, neighbors)
+        if not neighbors.ids:
+            with trio.move_on_after(_REDIAL_SECONDS):
+                await joiner.redial_now()
             await _wait_while_moving(spreader, neighbors)
-            if not neighbors.ids:
-                with trio.move_on_after(_REDIAL_SECONDS):
-                    await joiner.redial_now()
-                await _wait_while_moving(spreader, neighbors)
-            nursery.cancel_scope.cancel()
+        nursery.cancel_scope.cancel()
 
 
 async def _wait_while_moving(spreader: Spreader, neighbors: Neighbors) -> None:

@@ -129,6 +129,8 @@ class Members:
                 self._sign(now)
             self._check_route(now)
             self._news.tell(peer, self._me.id)
+        for id in self.roster.suspects:  # Digests leave them out, and they may have no other way.
+            self._news.tell(peer, id)
         self._comparison.neighbor_up(peer)
         self._roll_call.neighbor_up(peer, now)
         self._act(now)
@@ -173,9 +175,9 @@ class Members:
             id, ours = signed[:32], self.roster.rows.get(signed[:32])
             is_known = ours is not None and ours.entry.signed == signed
             row = Row(ours.entry if ours and is_known else open_entry(self._topic_hash, signed))
-            if suspicion and not self._policy.index.is_blocked(
+            # Whoever signed it, others may heed it, so it has to reach its subject.
+            if suspicion:
                 open_suspicion(self._topic_hash, suspicion, row.entry)
-            ):
                 row.suspicion = suspicion
             if ours is not None and row.rank <= ours.rank:
                 self._news.spare(peer, id)

@@ -41,7 +41,10 @@ class Request(Abandonable):
         await trio.lowlevel.checkpoint_if_cancelled()
         if exchange.will_end:
             raise ClosedError("this request has been answered already")
-        self._exchanges.write(exchange, payload, end=True)
+        if payload:
+            self._exchanges.write(exchange, payload, end=True)
+        else:
+            self._exchanges.end_now(exchange)
         if not exchange.unsent:
             await trio.lowlevel.cancel_shielded_checkpoint()
         while exchange.unsent:

@@ -102,7 +102,8 @@ class TopicSwarm:
     async def leave(self) -> None:
         """Give the last messages a moment, even if we are being cancelled, and say goodbye."""
         try:
-            await linger(self.sender, self.spreader, self.links, self.joiner)
+            in_use = [] if self.direct is None else self.direct.links_in_use
+            await linger(self.sender, self.spreader, self.links, self.joiner, in_use)
         finally:
             if self._remembered is not None:
                 self._remembered.save()

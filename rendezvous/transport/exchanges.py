@@ -121,7 +121,7 @@ class Exchanges:
             self._offer(exchange)
 
     def end_now(self, exchange: Exchange) -> None:
-        """End our side of a stream whose writes have all left."""
+        """End our side, whose writes have all left, with no wait for the link's window."""
         if exchange.stop is None:
             exchange.will_end = exchange.has_sent_end = True
             self._send(Op.DATA | _END, exchange.number, b"")

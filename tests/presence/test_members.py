@@ -1,5 +1,7 @@
 """The list of members, and its events."""
 
+from random import Random
+
 import pytest
 import trio
 
@@ -8,6 +10,8 @@ from rendezvous import Member, MemberChanged, MemberDown, MemberUp, PeerEntry, T
 from rendezvous._base import cbor
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.presence import roster
+from rendezvous.presence.comparison import Comparison
+from rendezvous.presence.roll_call import RollCall
 from rendezvous.presence.words import sign_entry, sign_suspicion
 from rendezvous.records.keys import TopicKeys
 from rendezvous.swarm.frames import Frame
@@ -28,8 +32,15 @@ def story(member, subject):
     return [kinds.get(type(e)) or e.reason for e in events if e.member.id == subject.id]
 
 
-async def settled(lab, count, **settings):
-    members = await lab.add_swarm(count, **settings)
+async def join(lab, members, **settings):
+    """With no DHT, which would cost most of these tests' time."""
+    return await lab.add(dht_routers=[], peers=[m.contact for m in members[:2]], **settings)
+
+
+async def settled(lab, count):
+    members = []
+    for _ in range(count):
+        members.append(await join(lab, members))
     await until(lambda: are_exact(members), 10, 0.25)
     await trio.sleep(5)
     return members
@@ -47,13 +58,18 @@ async def chain(lab, *settings):
     return members
 
 
+def entry_of(keys):
+    member, peer = Member(keys.public, None, {}), rendezvous.Peer(keys.public)
+    return sign_entry(keys, TOPIC_HASH, 1, 1, member, peer)
+
+
 def say(member, words):
     member.swarm.links.carrier.send(member.topic.neighbors, Frame.MEMBERS, cbor.encode(words))
 
 
 async def test_everyone_lists_everyone_else_once_with_name_and_metadata(lab):
     members = await settled(lab, 11)
-    late = await lab.add(name="late", metadata={"gpu": "a100 \N{SNOWMAN}"})
+    late = await join(lab, members, name="late", metadata={"gpu": "a100 \N{SNOWMAN}"})
     await until(lambda: are_exact([*members, late]), 10)
     for member in members:
         assert member.topic.members[late.id] == Member(late.id, "late", {"gpu": "a100 \N{SNOWMAN}"})
@@ -86,20 +102,22 @@ async def test_a_restart_under_one_key_is_one_down_and_one_up(
     lab, tmp_path, pause, reason, clock_offset
 ):
     others = await settled(lab, 7)
-    we = await lab.add(data_dir=tmp_path)
+    we = await join(lab, others, data_dir=tmp_path)
     await until(lambda: are_exact([we, *others]))
     await trio.sleep(2)
     await we.kill()
     await trio.sleep(pause)
-    we = await lab.add(data_dir=tmp_path, host=lab.world.add_host(clock_offset=clock_offset))
+    host = lab.world.add_host(clock_offset=clock_offset)
+    we = await join(lab, others, data_dir=tmp_path, host=host)
     await trio.sleep(40)
     assert are_exact([we, *others])
     assert [story(member, we) for member in others] == [["up", reason, "up"]] * 7
 
 
-@pytest.mark.parametrize("size", [1, 7])
+@pytest.mark.parametrize("size", [1, 6])
 async def test_each_side_of_a_split_loses_the_other_once_and_regains_it_once(lab, size):
-    members = await settled(lab, 14)
+    members = await lab.add_swarm(12)  # It takes the DHT to heal a split.
+    await until(lambda: are_exact(members), 10, 0.25)
     sides = members[:size], members[size:]
     lab.world.partition(*([member.host for member in side] for side in sides))
     await until(lambda: all(map(are_exact, sides)), 45, 0.5)
@@ -172,20 +190,102 @@ async def test_a_member_cannot_keep_a_live_one_off_the_list(lab):
     assert [story(member, victim) for member in others] == [["up"]] * 6
 
 
+async def test_a_suspicion_is_answered_even_if_its_signer_is_blocked(lab):
+    accuser = KeyPair(b"a" * 32)
+    trust = TrustConfig(blocked=[accuser.public.hex()])
+    liar, witness, victim = await chain(lab, {}, {}, {"trust": trust})
+    entry = liar.swarm.members.roster.rows[victim.id].entry
+    say(liar, [[entry.signed, sign_suspicion(accuser, TOPIC_HASH, entry)]])
+    await trio.sleep(10)
+    assert story(witness, victim) == ["up"]
+
+
+async def test_a_suspicion_raised_with_no_neighbour_left_still_reaches_its_subject(lab):
+    other, subject, we = await chain(lab, {}, {}, {})
+    for member in (other, subject):  # So only our side notices the loss.
+        member.swarm.members._suspect = lambda *_, **__: None
+    ends = {we.host, subject.host}
+    lab.world.network.blocked = lambda a, b: {a.host, b.host} == ends
+    we.swarm.links.carrier.link_to(subject.id).close("it was reset")
+    await we.topic.join_peers([other.contact])
+    await trio.sleep(25)
+    assert story(we, subject) == ["up"]
+
+
+def test_a_restart_that_has_ended_already_is_a_leave():
+    rows, keys = roster.Roster(lambda id: False), KeyPair(bytes(32))
+    first = entry_of(keys)
+    for entry in (first, sign_entry(keys, TOPIC_HASH, 2, 2, first.member, None)):
+        rows.take(roster.Row(entry), 0)
+    assert [reason for _, reason in rows.changes] == [None, "left"]
+
+
+async def test_a_roll_call_that_is_replayed_to_one_member_takes_nobody_off_its_list(lab):
+    liar, we, _, far = await chain(lab, {}, {}, {}, {})
+    liar.swarm.members._roll_call.receive = lambda *_: None
+    for numbers, seconds in (([0], 3), (range(1, 300), 20), ([0], 90)):
+        for number in numbers:
+            liar.swarm.links.carrier.send([we.id], Frame.ROLL, number.to_bytes(8))
+        await trio.sleep(seconds)
+    assert story(we, far) == ["up"]
+
+
+@pytest.mark.parametrize(("delay", "is_repeated"), [(1, False), (8, True)])
+def test_a_roll_call_that_gets_the_names_of_an_older_one_is_repeated(delay, is_repeated):
+    rows, neighbor = roster.Roster(lambda id: False), KeyPair(b"n" * 32)
+    rows.take(roster.Row(entry_of(neighbor)), 0)
+    call = RollCall(rows, b"w" * 32, Random(0), 0)
+    call.neighbor_up(neighbor.public, 0)
+    call.receive(neighbor.public, b"earlier!", 0)
+    call.receive(neighbor.public, b"later!!!", delay)
+    call.tick(10)
+    assert (delay + 10 < call.deadline < 30) == is_repeated
+
+
+def test_made_up_names_do_not_crowd_out_those_whose_entries_are_on_their_way():
+    rows, late = roster.Roster(lambda id: False), KeyPair(b"l" * 32)
+    call = RollCall(rows, b"w" * 32, Random(0), 0)
+    call.neighbor_up(b"n" * 32, 0)
+    made_up = b"".join(number.to_bytes(6) for number in range(roster.MAX_MEMBERS))
+    for names in (made_up, late.public[:6]):
+        call.receive(b"n" * 32, bytes(8) + names, 0)
+    rows.take(roster.Row(entry_of(late)), 1)
+    call.learned(late.public, 1, is_fresh=False)
+    call.tick(20)
+    assert rows.rows[late.public].is_listed
+
+
+def test_full_lists_that_differ_are_not_compared_for_ever(monkeypatch):
+    monkeypatch.setattr(roster, "MAX_MEMBERS", 4)
+    ring = {bytes([n]): Comparison(roster.Roster(lambda id: False), Random(n)) for n in range(3)}
+    for id, each in ring.items():
+        for number in range(4):
+            each.roster.take(roster.Row(entry_of(KeyPair(id + number.to_bytes(31)))), 0)
+        for other in ring.keys() - {id}:
+            each.neighbor_up(other)
+    for _ in range(50):
+        for id, each in ring.items():
+            while each.sends:
+                peer, body = each.sends.pop(0)
+                ring[peer].receive(id, body, 0)
+                ring[peer].go_on(0)
+    assert not any(each.sends for each in ring.values())
+
+
 async def test_the_list_has_a_bound_and_listed_keys_come_first(lab, monkeypatch, caplog):
     monkeypatch.setattr(roster, "MAX_MEMBERS", 6)
     friend = KeyPair(b"f" * 32)
     trust = TrustConfig(peers=[PeerEntry(name="friend", fingerprints=[friend.public.hex()])])
     we, liar = await chain(lab, {"trust": trust}, {})
     for keys in (*(KeyPair(bytes([n]) * 32) for n in range(20)), friend):
-        member, peer = Member(keys.public, None, {}), rendezvous.Peer(keys.public)
-        say(liar, [sign_entry(keys, TOPIC_HASH, 1, 1, member, peer).signed])
+        say(liar, [entry_of(keys).signed])
     await trio.sleep(1)
     assert len(we.topic.members) == 5 and friend.public in we.topic.members
     assert "is full" in caplog.text
 
 
-async def test_a_newcomer_gets_the_list_once(lab):
+async def test_a_newcomer_gets_the_list_once(lab, monkeypatch):
+    monkeypatch.setattr(RollCall, "wish", lambda *_, **__: None)  # Made-up members cannot answer.
     members = await settled(lab, 7)
     keys = [KeyPair(n.to_bytes(32)) for n in range(400)]
     route = members[0].swarm.local_peer()
@@ -195,11 +295,11 @@ async def test_a_newcomer_gets_the_list_once(lab):
     members[0].swarm.dispatcher.receive(b"", Frame.MEMBERS, cbor.encode(signed))
     await until(lambda: all(len(member.topic.members) == 406 for member in members))
     await trio.sleep(2)
-    late, sizes = await lab.add(), []
+    late, sizes = await join(lab, members), []
     for frame in (Frame.MEMBERS, Frame.COMPARE):
         handlers = late.swarm.dispatcher.handlers
         handlers[frame] = lambda p, body, h=handlers[frame]: (sizes.append(len(body)), h(p, body))
-    await trio.sleep(15)
+    await trio.sleep(8)
     assert len(late.topic.members) == 407 and sum(sizes) < 1.2 * sum(map(len, signed))
 
 

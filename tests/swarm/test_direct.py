@@ -1,5 +1,6 @@
 """Messages, requests and streams for one member."""
 
+import contextlib
 import functools
 import gc
 
@@ -9,9 +10,11 @@ import trio.testing
 
 import rendezvous
 from rendezvous import UnreachableError
+from rendezvous.presence.words import Call, sign_call
 from rendezvous.swarm import requests
+from rendezvous.swarm.frames import Frame
 from rendezvous.transport.exchanges import STREAM_WINDOW_BYTES
-from tests.presence.test_members import are_exact, settled
+from tests.presence.test_members import TOPIC_HASH, are_exact, chain, settled
 from tests.support.lab import start_chain, until
 
 MIB = 1 << 20
@@ -199,6 +202,36 @@ async def test_leaving_ends_callers_and_readers(lab):
         await one.stop()
     assert (type(errors[0]), errors[1].reason) == (rendezvous.ClosedError, "gone")
     assert [request async for request in one.topic.requests()] == []
+
+
+@pytest.mark.parametrize(("size", "bulk_size"), [(0, MIB), (10_000, 0)])
+async def test_a_reply_arrives_though_its_sender_leaves_at_once(lab, size, bulk_size):
+    one, other = await chain(lab, {}, {"host": lab.world.add_host(up=20_000, round_trip=0.1)})
+    await until(lambda: are_exact([one, other]))
+    bulk, _unread = await stream_pair(other, one)
+
+    async def fill_the_link():
+        with contextlib.suppress(trio.BrokenResourceError):
+            await bulk.send_all(bytes(bulk_size))
+
+    async def reply_and_leave():
+        await (await anext(other.topic.requests())).reply(bytes(size))
+        await other.stop()
+
+    for task in (fill_the_link, reply_and_leave):
+        lab.nursery.start_soon(task)
+    assert await one.topic.request(other.id, b"") == bytes(size)
+
+
+async def test_calls_from_a_member_that_cannot_be_dialled_do_not_pile_up(lab):
+    relay, one, other = await strangers(lab, "here", "there")
+    before = len(other.swarm.direct._calls._nursery.child_tasks)
+    for number in range(50):
+        call = Call(one.swarm.local_peer(), other.id, int(lab.world.epoch * 1000) + number)
+        body = sign_call(one.parts.identity.keys, TOPIC_HASH, call)
+        one.swarm.links.carrier.send([relay.id], Frame.CALL, body)
+    await trio.sleep(1)
+    assert len(other.swarm.direct._calls._nursery.child_tasks) == before + 1
 
 
 async def test_a_stalled_stream_holds_up_neither_the_others_nor_gossip(lab):
