@@ -100,6 +100,38 @@ def test_the_chat_example():
             reader.communicate(timeout=30)
 
 
+def example(name, *arguments):
+    program = [sys.executable, ROOT / "docs/examples" / name]
+    return Process(*arguments, program=program, as_json=False)
+
+
+def test_the_job_farm_example():
+    assert len((ROOT / "docs/examples/job_farm.py").read_text().splitlines()) < 60
+    with Process("dht", "--listen", "127.0.0.1:0") as dht:
+        router = dht.expect("listening")["addrs"][0]
+        worker, other, boss = (
+            example("job_farm.py", role, router) for role in ("worker", "worker", "boss")
+        )
+        with worker, other, boss:
+            assert boss.finish() == 0, boss.stderr
+    results = sorted(tuple(map(int, re.findall(rb"\d+", line)[:2])) for line in boss.lines)
+    assert [number for number, _ in results] == list(range(10**9, 10**9 + 40))
+    assert all(factor > 1 and number % factor == 0 for number, factor in results)
+
+
+def test_the_file_example(tmp_path):
+    (original := tmp_path / "original").write_bytes(os.urandom(5_000_000))
+    with Process("dht", "--listen", "127.0.0.1:0") as dht:
+        router = dht.expect("listening")["addrs"][0]
+        with (
+            example("send_file.py", "receive", "desk", tmp_path / "copy", router) as receiver,
+            example("send_file.py", "send", "desk", original, router) as sender,
+        ):
+            assert (sender.finish(), receiver.finish()) == (0, 0), sender.stderr + receiver.stderr
+    assert (tmp_path / "copy").read_bytes() == original.read_bytes()
+    assert " 52% " in sender.stderr and f"[{'#' * 40}] 100% " in sender.stderr
+
+
 def test_the_own_overlay_example():
     command = [sys.executable, ROOT / "docs/examples/own_overlay.py"]
     lines = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()

@@ -13,12 +13,15 @@ import tomli_w
 import typer
 
 from .. import __version__
+from .._base.toml import parse_duration
 from ..errors import ConfigError
+from ..history import HistoryConfig
 from ..hub.settings import HubConfig
 from . import options, seed, trust
 from .demo import run_demo
 from .dht import serve_dht, show_records
 from .doctor import examine
+from .members import show_members
 from .output import note, write_out
 from .running import run
 from .service import Plan, check_plan, default_data_dir, describe_plan, make_plan, run_service
@@ -65,6 +68,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
         secret_file: options.SecretFile = None,
         previous_secret_file: options.PreviousSecretFile = None,
         name: options.Name = None,
+        metadata: options.Metadata = None,
         trust_mode: options.TrustMode = None,
         listen: options.Listen = None,
         advertise: options.Advertise = None,
@@ -100,6 +104,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
                 config_file,
                 listen=listen,
                 name=name,
+                metadata=metadata,
                 trust__mode=trust_mode,
                 advertise=advertise,
                 dht_routers=routers,
@@ -147,6 +152,72 @@ app.command("join", help="Broadcast each line of stdin, and print what arrives."
 app.command("serve", help="Stay in one or more topics until stopped, with a hub if asked.")(
     _member_command(is_service=True)
 )
+
+
+@app.command()
+def members(
+    topic: options.TopicName,
+    secret_file: options.SecretFile = None,
+    previous_secret_file: options.PreviousSecretFile = None,
+    timeout: Annotated[
+        str, typer.Option(metavar="DURATION", help="How long to wait for the list.")
+    ] = "20s",
+    name: options.Name = None,
+    trust_mode: options.TrustMode = None,
+    listen: options.Listen = None,
+    routers: options.Routers = None,
+    lan: options.Lan = False,
+    peers: options.Peers = None,
+    seed_url: options.SeedUrl = None,
+    token_file: options.TokenFile = None,
+    pins: options.Pins = None,
+    ca_file: options.CaFile = None,
+    data_dir: options.DataDir = None,
+    relay: options.Relay = None,
+    no_iroh: options.NoIroh = False,
+    hidden: options.Hidden = False,
+    config_file: options.ConfigFile = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Show who is in a topic, and exit."""
+    if (seconds := parse_duration(timeout)) <= 0:
+        raise ConfigError("--timeout must be above 0, as in 20s")
+    settings = load_settings(
+        config_file,
+        trust__mode=trust_mode,
+        dht_routers=routers,
+        lan=lan,
+        peers=peers,
+        seed__url=seed_url,
+        seed__token_file=token_file,
+        seed__pins=pins,
+        seed__ca_file=ca_file,
+        relay=relay,
+        no_iroh=no_iroh,
+        hidden=hidden,
+    )
+    chosen, host = settings.topic(topic), settings.config.listen.rpartition(":")[0]
+    if chosen.config.interop:
+        raise ConfigError("an interop topic has no list of members; try `rendezvous records`")
+    # The file's port, name and data directory belong to the node that may be running from it.
+    config = dataclasses.replace(
+        chosen.config,
+        listen=listen or f"{host}:0",
+        advertise=(),
+        name=name,
+        data_dir=data_dir,
+        history=HistoryConfig(),
+        presence=False,
+    )
+    show = functools.partial(
+        show_members,
+        name=chosen.name,
+        secrets=read_secrets(chosen, secret_file, previous_secret_file),
+        config=config,
+        seed=settings.seed,
+        seconds=seconds,
+    )
+    run(show, as_json=as_json)
 
 
 @app.command()

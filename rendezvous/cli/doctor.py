@@ -193,7 +193,9 @@ def _check_address(dht: Dht, config: Config, *, has_iroh: bool) -> Finding:
 
 
 async def _check_topic(topic: TopicSettings, secrets: Secrets, config: Config) -> list[Finding]:
-    config = dataclasses.replace(config, history=HistoryConfig(), trust=TrustConfig())
+    config = dataclasses.replace(
+        config, history=HistoryConfig(), trust=TrustConfig(), presence=False
+    )
     async with open_topic(topic.name, secret=secrets.current, config=config) as opened:
         with trio.move_on_after(_TOPIC_SECONDS):
             async for _ in opened.events():

@@ -41,6 +41,9 @@ PreviousSecretFile = Annotated[
     Path | None, Option(metavar="FILE", help="A secret that is still accepted, while it changes.")
 ]
 Name = Annotated[str | None, _option("--name", "NAME", "What peers pin our key under.")]
+Metadata = Annotated[
+    list[str] | None, _option("--metadata", "KEY=VALUE", "What other members see of us. Repeats.")
+]
 TrustMode = Annotated[
     str | None, _option("--trust", "tofu|strict", "Strict admits only the keys that are listed.")
 ]

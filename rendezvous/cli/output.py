@@ -170,7 +170,7 @@ class Printer:
             self._unwritten -= len(text)
             self._changed.ring()
 
-    async def _wait_written(self) -> None:
+    async def wait_written(self) -> None:
         while self._unwritten:
             await self._changed.wait()
 
@@ -182,7 +182,7 @@ async def open_printer(as_json: bool) -> AsyncIterator[Printer]:
         nursery.start_soon(printer._write_forever)
         try:
             yield printer
-            await printer._wait_written()
+            await printer.wait_written()
         finally:
             with trio.move_on_after(_LAST_WRITE_SECONDS, shield=True):
-                await printer._wait_written()
+                await printer.wait_written()

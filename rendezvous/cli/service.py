@@ -25,7 +25,7 @@ from ..hub.state import Hub
 from ..node import Node, node_parts
 from ..records.keys import TopicKeys
 from ..startup import open_node, own_certificate
-from ..topic import Topic
+from ..topic import Topic, topic_parts
 from . import systemd
 from .member import send_stdin
 from .output import Printer, configure_logging, note
@@ -208,10 +208,12 @@ async def _reload_forever(
                     topics[topic.name].change_secret(
                         secrets.current, previous_secret=secrets.previous
                     )
+                    if (members := topic_parts(topics[topic.name]).swarm.members) is not None:
+                        members.set_metadata(topic.config.metadata)
                 node_parts(node).policy.reconfigure(plan.settings.config.trust)
                 if hub is not None:
                     hub.config = dataclasses.replace(hub.config, wallets=plan.settings.hub.wallets)
             except RendezvousError as error:
                 _log.error("not reloaded: %s", error)
             else:
-                note("* reloaded the secrets and the trust settings")
+                note("* reloaded the secrets, the trust settings and the metadata")

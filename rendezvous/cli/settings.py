@@ -138,12 +138,21 @@ def load_settings(config_file: Path | None, **flags: Any) -> Settings:
             (given.setdefault(section, {}) if section else given)[key] = value
     if "history" in given:
         given["history"] = {"retention": parse_duration(given["history"])}
+    if "metadata" in given:
+        given["metadata"] = dict(map(_parse_pair, given["metadata"]))
     if config_file is None:
         return _build({}, given)
     table = read_toml(config_file, "configuration file")
     with naming(config_file):
         _build(table := _with_paths(table, config_file.parent), {})
     return _build(table, given)
+
+
+def _parse_pair(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise ConfigError(f"--metadata takes KEY=VALUE, as in gpu=a100, not {text!r}")
+    return key, value
 
 
 def _with_paths(table: Any, folder: Path) -> Any:

@@ -15,6 +15,7 @@ from starlette.types import ASGIApp
 
 from ..errors import RendezvousError
 from . import _chat_routes as chat
+from . import _member_routes as member
 from . import _node_routes as node
 from . import _topic_routes as topic
 from ._http import Limits, Refusal
@@ -64,6 +65,9 @@ ROUTES = [
     Route("/topics/{topic:path}/groups/{chat}/messages", chat.group_messages, methods=_BOTH),
     Route("/topics/{topic:path}/groups/{chat}/members", chat.members, methods=_BOTH),
     Route("/topics/{topic:path}/dms/{address}/messages", chat.direct_messages, methods=_BOTH),
+    Route("/topics/{topic:path}/members/{member}/messages", member.send, methods=["POST"]),
+    Route("/topics/{topic:path}/members/{member}/requests", member.ask, methods=["POST"]),
+    Route("/topics/{topic:path}/members", member.list_members),
     Route("/topics/{topic:path}/groups", chat.create_group, methods=["POST"]),
     Route("/topics/{topic:path}/messages", _messages, methods=_BOTH),
     Route("/topics/{topic:path}/events", topic.follow),

@@ -22,13 +22,15 @@ _HEADERS = [(b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-sto
 
 
 class Refusal(Exception):
-    def __init__(self, status: int, text: str) -> None:
+    def __init__(self, status: int, text: str, reason: str | None = None) -> None:
         super().__init__(text)
+        self.reason = reason
         self.status = status
 
     def response(self) -> Response:
         headers = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}}
-        return JSONResponse({"error": str(self)}, self.status, headers.get(self.status))
+        fields = {"error": str(self)} | ({"reason": self.reason} if self.reason else {})
+        return JSONResponse(fields, self.status, headers.get(self.status))
 
 
 def hub_of(request: Request) -> Hub:
@@ -58,6 +60,18 @@ def served_topic(request: Request, entry: PeerEntry | None = None) -> ServedTopi
     if (served := hub_of(request).topics.get(name)) is None:
         raise Refusal(404, "this hub does not serve that topic")
     return served
+
+
+def check_room_to_wait(hub: Hub) -> None:
+    """Some connections are kept back, so that those which wait never lock out a health check."""
+    waiting = sum(each.streams + each.calls for each in hub.topics.values())
+    if waiting >= hub.config.max_connections * 9 // 10:
+        raise Refusal(429, "this hub has all the streams and calls to members that it takes")
+
+
+async def wait_hung_up(receive: Receive) -> None:
+    while (await receive())["type"] != "http.disconnect":
+        pass
 
 
 async def read_body(request: Request, limit: int) -> bytes:

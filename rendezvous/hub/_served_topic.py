@@ -52,6 +52,8 @@ class ServedTopic:
     def __init__(self, topic: Topic) -> None:
         self.topic = topic
         self.streams = 0
+        self.calls = 0
+        """Messages and requests for one member that wait for its answer."""
         self.swarm = topic_parts(topic).swarm
         self._log = self.swarm.archive.log if self.swarm.archive else None
         self._row = self._log.last_row if self._log else 0

@@ -8,7 +8,17 @@ from starlette.responses import JSONResponse, Response
 from starlette.types import Receive, Scope, Send
 
 from ..messages.stamps import MAX_STAMP, stamp_at
-from ._http import Refusal, bearer, hex_bytes, hub_of, read_body, served_topic, whole_number
+from ._http import (
+    Refusal,
+    bearer,
+    check_room_to_wait,
+    hex_bytes,
+    hub_of,
+    read_body,
+    served_topic,
+    wait_hung_up,
+    whole_number,
+)
 from ._served_topic import ServedTopic
 from .shapes import event_fields
 
@@ -60,9 +70,7 @@ async def follow(request: Request) -> Response:
     served, hub = served_topic(request, bearer(request, "read")), hub_of(request)
     last = request.headers.get("last-event-id")
     last_id = hex_bytes(last, "Last-Event-ID", 32) if last else None
-    # Some connections are kept back, so that streams never lock out a post or a health check.
-    if sum(each.streams for each in hub.topics.values()) >= hub.config.max_connections * 9 // 10:
-        raise Refusal(429, "this hub has all the streams that it takes")
+    check_room_to_wait(hub)
     if request.method == "HEAD":
         return Response(media_type="text/event-stream")
     return _EventStream(request, served, last_id)
@@ -76,8 +84,7 @@ class _EventStream(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def until_hung_up() -> None:
-            while (await receive())["type"] != "http.disconnect":
-                pass
+            await wait_hung_up(receive)
             nursery.cancel_scope.cancel()
 
         async def until_revoked() -> None:

@@ -55,6 +55,23 @@ class HubClient:
         resume = {} if after is None else {"Last-Event-ID": after}
         return self._connection.follow(_path(topic, "events"), self._bearer | resume)
 
+    async def topic_members(self, topic: str) -> list[Json]:
+        """Every live member but the hub, each with `peer`, `name` and `metadata`."""
+        answer = await self._by_token("GET", _path(topic, "members"))
+        if not isinstance(members := answer.get("members"), list):
+            raise HubError("the answer is not a hub's; check the URL")
+        return members
+
+    async def send_to_member(self, topic: str, member: str, payload: bytes) -> str:
+        """Give a message to one member, and return its id once it has arrived."""
+        path = _path(topic, "members", member, "messages")
+        return _id(await self._by_token("POST", path, payload))
+
+    async def request(self, topic: str, member: str, payload: bytes) -> bytes:
+        """Ask one member, and return its reply. Cancelling this tells the member."""
+        path = _path(topic, "members", member, "requests")
+        return await self._connection.fetch("POST", path, self._bearer, payload)
+
     async def status(self) -> Json:
         return await self._by_token("GET", "/status")
 

@@ -24,11 +24,15 @@ _NOT_A_HUB = "the answer is not a hub's; check the URL"
 
 
 class HubError(RendezvousError):
-    """A hub refused a request with `status`, or with None could not be reached or verified."""
+    """A hub refused a request with `status`, or with None could not be reached or verified.
 
-    def __init__(self, text: str, status: int | None = None) -> None:
+    If a member gave no answer, `reason` is that of an `UnreachableError`, or `timeout`.
+    """
+
+    def __init__(self, text: str, status: int | None = None, reason: str | None = None) -> None:
         super().__init__(text)
         self.status = status
+        self.reason = reason
 
 
 class Connection:
@@ -125,11 +129,12 @@ async def _read_all(response: "httpx.Response") -> bytes:
 async def _raise_refusal(response: "httpx.Response") -> None:
     if not response.is_success:
         try:
-            reason = parse_object(await _read_all(response)).get("error")
+            fields = parse_object(await _read_all(response))
         except HubError:
-            reason = None
-        status = response.status_code
-        raise HubError(f"the hub answered {status}: {reason or response.reason_phrase}", status)
+            fields = {}
+        status, reason = response.status_code, fields.get("reason")
+        text = f"the hub answered {status}: {fields.get('error') or response.reason_phrase}"
+        raise HubError(text, status, reason if isinstance(reason, str) else None)
 
 
 def parse_object(content: bytes) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from tests.support.hubs import start_hub, texts
 from tests.support.lab import until
 
 MESSAGES = "/topics/room/messages"
-PARAMETERS = {"topic": "room", "chat": "00" * 32, "address": "00" * 20}
+PARAMETERS = {"topic": "room", "chat": "00" * 32, "address": "00" * 20, "member": "00" * 32}
 
 
 async def operations(hub):

@@ -10,6 +10,7 @@ import trio
 
 from tests.support.commands import Process, private, run
 from tests.support.hubs import start_hub
+from tests.swarm.test_direct import echo
 
 pytestmark = pytest.mark.tools
 
@@ -41,8 +42,10 @@ def test_a_post_by_curl_reaches_another_hubs_stream_and_a_join_process(tmp_path)
 @pytest.mark.timeout(400)
 async def test_schemathesis_finds_no_fault(nursery, tmp_path):
     hub = await start_hub(nursery, wallets=["*"], requests_per_second=10**6)
-    await start_hub(nursery, beside=hub)
-    (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.topic" = "room"\n')
+    far = await start_hub(nursery, beside=hub)
+    nursery.start_soon(echo, far.topic)
+    parameters = f'[parameters]\n"path.topic" = "room"\n"path.member" = "{far.topic.id}"\n'
+    (tmp_path / "schemathesis.toml").write_text(parameters)
     command = [
         *(Path(sys.executable).with_name("schemathesis"), "run", hub.url + "/openapi.json"),
         *("--header", "Authorization: Bearer both", "--seed", "1", "--max-examples", "25"),

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.commands import Process, wait_for
+from tests.swarm.test_real_direct import ask, start_line
 
 pytestmark = [pytest.mark.interop, pytest.mark.timeout(func_only=True, timeout=300)]
 
@@ -38,6 +39,13 @@ def test_with_random_port_mapping_they_talk_through_the_relay(internet):
     talk(pair, transport="iroh", path="relayed")
     pair[0].expect("message", count=40)
     assert {event["path"] for event in pair[0].events("path")} == {"relayed"}
+
+
+@pytest.mark.parametrize("random_ports", [False, True])
+def test_a_request_between_strangers_behind_two_nats_goes_over_iroh(internet, random_ports):
+    ends = [home(internet, number, 2, random_ports=random_ports)[0] for number in (10, 20)]
+    answer = ask(*start_line(internet, internet.backbone, ends, relay=internet.relay))
+    assert answer == {"event": "asked", "reply": "JOB", "transport": "iroh"}
 
 
 def test_behind_one_nat_they_link_directly(internet):

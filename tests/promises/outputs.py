@@ -4,6 +4,7 @@ Each sample is chosen to bring out its optional keys too. `a[].b` is the key `b`
 the list `a`.
 """
 
+import dataclasses
 import json
 import os
 import re
@@ -14,14 +15,30 @@ from unittest import mock
 
 import trio
 
-from rendezvous import Id, Lagged, Message, Missed, NeighborDown, NeighborUp, State, Status
+from rendezvous import (
+    Id,
+    Lagged,
+    Member,
+    MemberChanged,
+    MemberDown,
+    MemberUp,
+    Message,
+    Missed,
+    NeighborDown,
+    NeighborUp,
+    State,
+    Status,
+    Topic,
+    UnreachableError,
+)
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.cli import output, seed
 from rendezvous.cli.commands import app
 from rendezvous.cli.demo import _Demo
 from rendezvous.cli.dht import show_records
 from rendezvous.cli.doctor import examine
-from rendezvous.cli.settings import ClientConfig, Settings
+from rendezvous.cli.members import show_members
+from rendezvous.cli.settings import ClientConfig, Secrets, Settings
 from rendezvous.hub import Wallet
 from rendezvous.hub.connection import Connection
 from rendezvous.testing import open_local_dht
@@ -31,12 +48,17 @@ from tests.support.lab import LOOPBACK, SECRET, start_member, until
 
 _SAMPLES = Path(__file__).parent / "version-1"
 _ID = Id(KeyPair(bytes(32)).public)
+_MEMBER = Member(_ID, "worker", {})
+"""The keys of metadata are the user's, so the samples have none."""
 _EVENTS = (
     Message(b"text", _ID, _ID, 0),
     Message(b"\xff", _ID, _ID, 0),
     NeighborUp(_ID),
     NeighborDown(_ID, "it left"),
     Status(State.JOINED, "connected"),
+    MemberUp(_MEMBER),
+    MemberChanged(_MEMBER),
+    MemberDown(_MEMBER, "left"),
     Missed(_ID, 1),
     Lagged(1),
 )
@@ -115,6 +137,14 @@ async def _printer_events(config, hub):
             for event in _EVENTS:
                 await printer.event(event, "room", labelled=False)
             await show_records(printer, name="room", secret=SECRET, config=config, minutes=2)
+            await show_members(
+                printer,
+                name="room",
+                secrets=Secrets(SECRET, None),
+                config=dataclasses.replace(LOOPBACK, peers=[hub.member.contact], presence=False),
+                seed=ClientConfig(),
+                seconds=30,
+            )
             await examine(printer, settings=Settings(LOOPBACK), topic=None, secret_file=None)
             await _Demo(printer, None).tell("start", "text")
             with mock.patch.object(ClientConfig, "token", return_value="write"):
@@ -129,6 +159,7 @@ async def _responses(hub):
     async def fetch_and_list(connection, method, url, *arguments):
         body = await fetch(connection, method, url, *arguments)
         route = re.sub("/0x[0-9a-fA-F]{40}", "/{address}", url.partition("?")[0])
+        route = re.sub("/members/[0-9a-f]{64}", "/members/{member}", route)
         route = re.sub("/[0-9a-f]{64}", "/{chat}", route).replace("/room", "/{topic}")
         lines.extend(f"{method} {route}: {key}" for key in _keys(json.loads(body)))
         return body
@@ -141,6 +172,8 @@ async def _responses(hub):
             async for _ in client.history("room"):
                 pass
             await client.status()
+            (member,) = await client.topic_members("room")
+            await client.send_to_member("room", member["peer"], b"text")
             await client.send_direct("room", other, "text")
             await client.read_direct("room", other)
             chat = await client.create_group("room")
@@ -152,7 +185,9 @@ async def _responses(hub):
         lines += [
             f"GET {path}: {key}" for key in _keys((await hub.call("GET", path, "read")).json())
         ]
-    return lines + [f"hub refusal: {key}" for key in (await hub.call("GET", "/status")).json()]
+    with mock.patch.object(Topic, "send", side_effect=UnreachableError(_ID, "gone", "it left")):
+        refusal = await hub.call("POST", f"/topics/room/members/{_ID}/messages", "write")
+    return lines + [f"hub refusal: {key}" for key in refusal.json()]
 
 
 async def _stream(hub):
@@ -182,7 +217,7 @@ async def _running_node():
             # A neighbour that came before the first record would put that record off.
             await until(lambda: hub.topic.statistics().records_published)
             await start_member(nursery, dht.config(peers=[hub.member.contact]))
-            await until(lambda: hub.topic.neighbors)
+            await until(lambda: hub.topic.members)
             lines = await _printer_events(dht.config(hidden=True), hub)
             for read in (_responses, _stream, _metrics):
                 lines += await read(hub)

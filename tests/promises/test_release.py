@@ -1,5 +1,6 @@
-"""The release and today's code in one swarm. Only processes and their output are looked at."""
+"""The release and today's code in one swarm. The release is seen only as a process."""
 
+import dataclasses
 import os
 import signal
 import socket
@@ -10,9 +11,11 @@ from contextlib import ExitStack, closing
 
 import pytest
 
+from rendezvous import UnreachableError
 from rendezvous.messages.group_change import Kind
 from tests.chat.test_wallets import CREATE, EVE, change
-from tests.support.commands import COMMAND, Process, environment, private, wait_for
+from tests.support.commands import COMMAND, Process, environment, private, run, wait_for
+from tests.support.lab import LOOPBACK, start_member, until
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
@@ -238,6 +241,28 @@ def test_two_versions_meet_through_libtorrent_and_talk(join, libtorrent_dht, fir
     stop(early, late)
     assert_heard_once(late, from_early)
     assert_heard_once(early, from_late)
+
+
+async def test_a_released_member_cannot_be_talked_to_alone_and_stays_a_neighbour(join, nursery):
+    old = join("old")
+    new = await start_member(nursery, dataclasses.replace(LOOPBACK, peers=[old.contact]))
+    await until(lambda: new.topic.neighbors)
+    topic, (id,) = new.topic, new.topic.neighbors
+    for call, *payload in ((topic.send, b"a"), (topic.request, b"b"), (topic.open_stream,)):
+        with pytest.raises(UnreachableError, match=r"release 0\.1\.0") as caught:
+            await call(id, *payload)
+        assert (caught.value.reason, caught.value.peer.hex()) == ("released", id_of(old))
+    await topic.broadcast(b"for all")
+    assert await topic.flush()
+    assert old.expect("message")["text"] == "for all"
+    assert (topic.members, old.events("neighbor_down")) == ({}, [])
+
+
+def test_the_members_command_says_that_a_released_member_has_no_list(join, nowhere):
+    options = (*private(nowhere(socket.SOCK_DGRAM)), "--peer", join("old").contact)
+    result = run("members", "room", *options, "--timeout", "5s")
+    assert (result.returncode, result.stdout) == (1, b"")
+    assert b"release 0.1.0" in result.stderr
 
 
 def test_a_swarm_of_both_versions_in_which_all_can_link_delivers_everything_once(join):
