@@ -4,6 +4,7 @@ The public names are those listed here, and those of the modules `aio`, `sync`, 
 `records`, `hub`, `sim` and `testing`. Everything else may change.
 """
 
+from ._base.secret_files import read_secret
 from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
 from .config import Config
 from .data_directory import DataDirectory, ListedEntry, PublicKeys
@@ -99,6 +100,7 @@ __all__ = [
     "open_node",
     "open_record_store",
     "open_topic",
+    "read_secret",
 ]
 
 # A traceback or a repr then names the path that a user can import.

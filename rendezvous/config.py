@@ -1,11 +1,15 @@
 """Every setting of a node and its topics, frozen and validated."""
 
 import os
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
-from ._base.checks import Section, as_path, bounded, naming
+from ._base.checks import Section, as_path, naming, seconds
+from ._base.durations import Duration
 from .actors import BootstrapConfig, BubbleMergeConfig, OverlapMergeConfig, PublisherConfig
+from .config_file import NODE_SETTINGS, build_configs, read_config_file
 from .dht import DhtConfig
 from .errors import ConfigError
 from .gossip.settings import GossipConfig
@@ -21,7 +25,10 @@ from .transport import LinkConfig
 
 @dataclass(frozen=True, kw_only=True)
 class Config(Section):
-    """Durations are in seconds. Use `dataclasses.replace` to derive one from another."""
+    """Use `dataclasses.replace` to derive one from another.
+
+    A duration is given as seconds, a `timedelta` or text such as "90s", and is read as seconds.
+    """
 
     # Of the node.
     listen: str = ":0"
@@ -44,7 +51,7 @@ class Config(Section):
     """None means on if `relay` or `interop` needs it, or if it is installed and we are public."""
     relay: str | None = None
     """The URL of an iroh relay. A private node has none otherwise."""
-    clock_tolerance: float = bounded(120.0, 1, 3600)
+    clock_tolerance: Duration = seconds(120.0, 1, 3600)
     dht: DhtConfig = field(default_factory=DhtConfig)
     links: LinkConfig = field(default_factory=LinkConfig)
 
@@ -68,6 +75,19 @@ class Config(Section):
     history: HistoryConfig = field(default_factory=HistoryConfig)
     gossip: GossipConfig = field(default_factory=GossipConfig)
     queues: QueueConfig = field(default_factory=QueueConfig)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], *, topic: str | None = None) -> Self:
+        """Read the TOML file that `--config` takes. Raises `ConfigError`.
+
+        With `topic`, the file's `[[topic]]` of that name applies too, if it has one. The secret
+        files and the sections of the service are left to the command.
+        """
+        table = read_config_file(path := as_path("the configuration file", path))
+        with naming(path):
+            config, topics = build_configs(cls, table, {})
+        entry = topics.get(unicodedata.normalize("NFC", topic or ""))
+        return config if entry is None else entry[0]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -122,12 +142,6 @@ class Config(Section):
             raise ConfigError("an interop topic has no list of members, and so no metadata")
         if self.interop and self.hidden:
             raise ConfigError("interop uses slot 0 alone, which hidden leaves out; pick one")
-
-
-NODE_SETTINGS = (
-    *("listen", "advertise", "dht_routers", "data_dir", "name", "tls_certificate", "tls_key"),
-    *("trust", "lan", "iroh", "relay", "clock_tolerance", "dht", "links"),
-)
 
 
 def checked_config(config: Config) -> Config:

@@ -1,7 +1,7 @@
 """Validation for the sections of `Config`, driven by the types of their fields.
 
-A `float` field is a duration in seconds and an `int` field is a count. Both must be above zero
-unless the field was declared with `bounded`.
+A `float` field is a duration in seconds, which may be given as a `timedelta` or as text. An `int`
+field is a count. Both must be above zero unless the field was declared with a range.
 """
 
 import dataclasses
@@ -9,10 +9,12 @@ import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import ConfigError
+from .durations import Duration, parse_duration
 
 _Number = TypeVar("_Number", int, float)
 
@@ -23,6 +25,12 @@ _LARGEST = 1e13
 def bounded(default: _Number, low: float, high: float = math.inf) -> _Number:
     """A field with its own inclusive range."""
     field: Any = dataclasses.field(default=default, metadata={"range": (low, high)})
+    return field  # type: ignore[no-any-return]
+
+
+def seconds(default: float, low: float | None = None, high: float = math.inf) -> Duration:
+    """A `Duration` field, with its own inclusive range if `low` is given."""
+    field: Any = default if low is None else bounded(default, low, high)
     return field  # type: ignore[no-any-return]
 
 
@@ -52,6 +60,12 @@ class Section:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
+            if field.type is float and isinstance(value, str | timedelta):
+                with naming(field.name):
+                    value = (
+                        parse_duration(value) if isinstance(value, str) else value.total_seconds()
+                    )
+                object.__setattr__(self, field.name, value)
             if problem := _problem(field, value):
                 raise ConfigError(f"{field.name} must be {problem}, not {value!r}")
 

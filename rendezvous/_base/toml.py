@@ -12,14 +12,13 @@ from typing import Any, TypeVar
 
 from ..errors import ConfigError
 from .checks import Section, naming
+from .durations import parse_duration
 from .text import decode_file, read_bounded
 
 _Section = TypeVar("_Section", bound=Section)
 
 MAX_FILE_BYTES = 1 << 18
 _MAX_LINE_DOTS = 256
-_UNITS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
-_DURATION_PART = r"(\d{1,12}(?:\.\d{1,12})?)\s*(ms|s|min|m|h|d)\s*"
 
 
 def read_toml(path: Path, what: str) -> dict[str, Any]:
@@ -36,15 +35,6 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
         raise ConfigError(f"{source} nests too deeply; is it the right file?") from None
     except ValueError as error:
         raise ConfigError(f"{source} is not valid TOML: {error}") from None
-
-
-def parse_duration(text: str) -> float:
-    """Seconds from `250ms`, `90s`, `10m`, `1h30m` or `7d`, with an optional sign."""
-    sign, body = (-1, text.strip()[1:]) if text.strip().startswith("-") else (1, text.strip())
-    body = body.removeprefix("+").lower()
-    if not re.fullmatch(f"(?:{_DURATION_PART})+", body):
-        raise ConfigError(f"{text!r} is not a duration; write it like 250ms, 90s, 10m or 24h")
-    return sign * sum(float(n) * _UNITS[unit] for n, unit in re.findall(_DURATION_PART, body))
 
 
 def suggestion(word: str, known: Collection[str]) -> str:

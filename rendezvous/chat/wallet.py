@@ -13,15 +13,24 @@ def parse_address(text: str) -> bytes:
     return bytes.fromhex(match[1])
 
 
+def parse_key(secret: str | bytes) -> bytes:
+    """A secp256k1 secret key, from its bytes or its hex. The error never shows it."""
+    if isinstance(secret, str):
+        digits = re.fullmatch(r"(?:0x)?([0-9a-f]{64})", secret.strip().lower())
+        secret = bytes.fromhex(digits[1] if digits else "")
+    if len(secret) != 32:
+        raise ConfigError("a secp256k1 key is 32 bytes, or 64 hex digits as text")
+    return bytes(secret)
+
+
 class Wallet:
-    def __init__(self, secret: bytes) -> None:
-        if len(secret) != 32:
-            raise ConfigError("a wallet's key is 32 bytes")
+    def __init__(self, secret: str | bytes) -> None:
+        """`secret` is 32 bytes, or their hex with or without 0x."""
+        self._secret = parse_key(secret)
         try:
-            self.address_bytes = address_of(curve().public_key(secret))
+            self.address_bytes = address_of(curve().public_key(self._secret))
         except ValueError:
             raise ConfigError("that is not a secp256k1 key") from None
-        self._secret = bytes(secret)
 
     def __repr__(self) -> str:
         return f"<Wallet {self.address}>"

@@ -13,7 +13,7 @@ import tomli_w
 import typer
 
 from .. import __version__
-from .._base.toml import parse_duration
+from .._base.durations import parse_duration
 from ..errors import ConfigError
 from ..history import HistoryConfig
 from ..hub.settings import HubConfig

@@ -18,7 +18,7 @@ import trio
 
 from .._base.extras import require
 from .._base.tasks import open_background
-from ..config import NODE_SETTINGS
+from ..config_file import FILE_VERSION, NODE_SETTINGS
 from ..errors import ConfigError, DirectoryInUseError, RendezvousError
 from ..events import Message
 from ..hub.state import Hub
@@ -31,7 +31,6 @@ from .member import send_stdin
 from .output import Printer, configure_logging, note
 from .seed import open_client, seed_forever
 from .settings import (
-    FILE_VERSION,
     SECRET_VARIABLES,
     Secrets,
     Settings,

@@ -3,26 +3,21 @@
 import dataclasses
 import os
 import unicodedata
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._base.checks import Section, as_path, naming
-from .._base.text import decode_file, marked_encoding, read_bounded
-from .._base.toml import build, parse_duration, read_toml
-from ..config import NODE_SETTINGS, Config
+from .._base.checks import Section, naming
+from .._base.durations import parse_duration
+from .._base.secret_files import AROUND_A_SECRET, read_secret
+from .._base.toml import build
+from ..config import Config
+from ..config_file import build_configs, merged, read_config_file
 from ..errors import ConfigError
 from ..hub.settings import HubConfig
 
 SECRET_VARIABLE = "RENDEZVOUS_SECRET"
 SECRET_VARIABLES = (SECRET_VARIABLE, "RENDEZVOUS_PREVIOUS_SECRET")
-FILE_VERSION = 1
-
-_MAX_SECRET_BYTES = 4096
-_AROUND_A_SECRET = "\ufeff \t\r\n"
-_SECRET_KEYS = ("secret_file", "previous_secret_file")
-_PATH_KEYS = (*_SECRET_KEYS, "data_dir", "tls_certificate", "tls_key", "token_file", "ca_file")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,22 +106,9 @@ def read_secrets(topic: TopicSettings, flag: Path | None, previous_flag: Path | 
 
 
 def _find_secret(flag: Path | None, variable: str, named: Path | None) -> str | bytes | None:
-    if flag is None and (text := os.environ.get(variable, "").strip(_AROUND_A_SECRET)):
+    if flag is None and (text := os.environ.get(variable, "").strip(AROUND_A_SECRET)):
         return text
     return read_secret(path) if (path := flag or named) else None
-
-
-def read_secret(path: Path) -> str | bytes:
-    """Text loses its byte-order mark and the space around it. Random bytes stay as they are."""
-    data = read_bounded(path, "secret file", _MAX_SECRET_BYTES)
-    try:
-        return decode_file(data, path).strip(_AROUND_A_SECRET)
-    except ConfigError:
-        # Text in another encoding would silently be another secret. Random bytes are 37% ASCII.
-        visible = data.translate(None, b"\0\r\n")
-        if marked_encoding(data) or sum(32 <= n < 127 for n in visible) > 0.8 * len(visible):
-            raise
-        return data
 
 
 def load_settings(config_file: Path | None, **flags: Any) -> Settings:
@@ -142,9 +124,9 @@ def load_settings(config_file: Path | None, **flags: Any) -> Settings:
         given["metadata"] = dict(map(_parse_pair, given["metadata"]))
     if config_file is None:
         return _build({}, given)
-    table = read_toml(config_file, "configuration file")
+    table = read_config_file(config_file)
     with naming(config_file):
-        _build(table := _with_paths(table, config_file.parent), {})
+        _build(table, {})
     return _build(table, given)
 
 
@@ -155,63 +137,18 @@ def _parse_pair(text: str) -> tuple[str, str]:
     return key, value
 
 
-def _with_paths(table: Any, folder: Path) -> Any:
-    if isinstance(table, list):
-        return [_with_paths(item, folder) if isinstance(item, dict) else item for item in table]
-    if not isinstance(table, dict):
-        return table
-    return {
-        key: folder / as_path(key, value) if key in _PATH_KEYS else value
-        for key, value in table.items()
-    } | {key: _with_paths(table[key], folder) for key in ("hub", "seed", "topic") if key in table}
-
-
-def _merged(below: Mapping[str, Any], above: Mapping[str, Any]) -> dict[str, Any]:
-    both = (
-        key for key in above if isinstance(below.get(key), dict) and isinstance(above[key], dict)
-    )
-    return {**below, **above} | {key: {**below[key], **above[key]} for key in both}
-
-
 def _build(file: dict[str, Any], flags: dict[str, Any]) -> Settings:
-    table = _merged(file, flags)
-    if table.get("version", FILE_VERSION) != FILE_VERSION:
-        raise ConfigError(f"version must be {FILE_VERSION}; is it from a later release?")
-    entries = table.get("topic", [])
-    if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
-        raise ConfigError("topic must be a list of tables; head each with [[topic]]")
-    config = _config(table)
-    topics = tuple(_topic(file, entry, flags, f"topic[{n}]") for n, entry in enumerate(entries, 1))
-    if len({topic.name for topic in topics}) < len(topics):
-        raise ConfigError("two topics have one name; remove one")
+    table = merged(file, flags)
+    config, topics = build_configs(Config, file, flags)
     return Settings(
         config,
         table.get("secret_file"),
         table.get("previous_secret_file"),
-        topics,
+        tuple(TopicSettings(name, *entry) for name, entry in topics.items()),
         build(HubConfig, table.get("hub", {}), "hub"),
         build(LogConfig, table.get("log", {}), "log"),
         build(ClientConfig, table.get("seed", {}), "seed"),
     )
-
-
-def _config(table: Mapping[str, Any], where: str = "") -> Config:
-    if "secret" in table:
-        raise ConfigError("a secret does not belong here; name its file with secret_file")
-    return build(Config, table, where, ("version", *_SECRET_KEYS, "topic", "hub", "log", "seed"))
-
-
-def _topic(
-    file: dict[str, Any], entry: dict[str, Any], flags: dict[str, Any], where: str
-) -> TopicSettings:
-    own = dict(entry)
-    if not isinstance(name := own.pop("name", None), str) or not name:
-        raise ConfigError(f"{where}.name is missing; add it")
-    for key in own.keys() & {*NODE_SETTINGS, "version", "topic", "hub", "log", "seed"}:
-        raise ConfigError(f"{where}.{key} is a setting of the whole node; move it to the top")
-    table = _merged(_merged(file, own), flags)
-    name = unicodedata.normalize("NFC", name)
-    return TopicSettings(name, _config(table, where), *map(table.get, _SECRET_KEYS))
 
 
 def describe(section: object) -> Any:

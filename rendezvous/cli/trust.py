@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,8 +10,10 @@ from typing import Annotated
 
 import typer
 
+from .._base.secret_files import read_secret
 from .._base.text import printable
 from ..chat.libp2p import ed25519_peer_id, secp256k1_peer_id
+from ..chat.wallet import parse_key
 from ..config import Config
 from ..data_directory import DataDirectory, ListedEntry, PublicKeys
 from ..errors import ConfigError
@@ -20,7 +21,7 @@ from ..identity import PeerEntry
 from .options import AsJson, ConfigFile, DataDir
 from .output import note, write_out
 from .service import default_data_dir
-from .settings import load_settings, read_secret
+from .settings import load_settings
 
 trust = typer.Typer(help="List the peers that a node trusts, and change that while it runs.")
 token = typer.Typer(help="Bearer tokens for clients.")
@@ -100,11 +101,7 @@ def show_id(
 ) -> None:
     """Print a node's key, fingerprint, SPKI pin and libp2p PeerId. Makes keys if there are none."""
     if secp256k1 is not None:
-        secret = read_secret(secp256k1)
-        if isinstance(secret, str):
-            digits = re.fullmatch(r"(?:0x)?([0-9a-f]{64})", secret.strip().lower())
-            secret = bytes.fromhex(digits[1] if digits else "")
-        peer_id = secp256k1_peer_id(secret)
+        peer_id = secp256k1_peer_id(parse_key(read_secret(secp256k1)))
         _emit(as_json, peer_id, "identity", peer_id=peer_id)
         return
     _show(DataDirectory(_config(data_dir, config_file), create=True).keys(), as_json)

@@ -9,6 +9,7 @@ from collections import Counter
 from typing import NamedTuple, Protocol, runtime_checkable
 
 from .._base.ed25519 import KEY_BYTES, KeyPair
+from .._base.secret_files import is_padded
 from ..errors import ConfigError
 
 _WEAK_BITS = 56
@@ -53,6 +54,11 @@ class TopicKeys:
             _log.warning(
                 "the secret is weak, and anyone who knows the topic name can test guesses "
                 "offline; make a strong one with `rendezvous secret`"
+            )
+        if is_padded(secret):
+            _log.warning(
+                "the secret has white space or a byte-order mark at an end, which counts here but "
+                "not on the command line; read its file with rendezvous.read_secret(path)"
             )
         self._secret_hash = short_hash(secret)
         self.fingerprint = short_hash(b"fingerprint", self.topic_hash, self._secret_hash)

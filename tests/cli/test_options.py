@@ -3,9 +3,9 @@ from random import Random
 
 import pytest
 
-from rendezvous import ConfigError
+from rendezvous import ConfigError, read_secret
 from rendezvous.cli.lines import LineSplitter
-from rendezvous.cli.settings import load_settings, read_secret, read_secrets
+from rendezvous.cli.settings import load_settings, read_secrets
 from tests.support.commands import Process, private, run
 
 OFFLINE = private("127.0.0.1:9")

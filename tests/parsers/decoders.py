@@ -12,15 +12,15 @@ from typing import NamedTuple
 import cbor2
 import tomli_w
 
-from rendezvous import Address, ConfigError, Member, Peer, StartupError, sim
+from rendezvous import Address, ConfigError, Member, Peer, StartupError, read_secret, sim
 from rendezvous._base import cbor
 from rendezvous._base.bencode import bdecode, bencode
-from rendezvous._base.toml import parse_duration
+from rendezvous._base.durations import parse_duration
 from rendezvous.chat.canonical import Fields
 from rendezvous.chat.membership import merge
 from rendezvous.chat.wallet import parse_address
 from rendezvous.cli.lines import LineSplitter
-from rendezvous.cli.settings import load_settings, read_secret
+from rendezvous.cli.settings import load_settings
 from rendezvous.dht import DhtConfig, MutableItem, krpc
 from rendezvous.dht.saved import load_contacts
 from rendezvous.dht.server import Server
