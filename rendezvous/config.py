@@ -15,7 +15,7 @@ from .errors import ConfigError
 from .gossip.settings import GossipConfig
 from .history import HistoryConfig
 from .identity import TrustConfig
-from .identity.entries import check_name
+from .identity.names import parse_name
 from .peers import MAX_ADDRESSES, MAX_RELAY_BYTES, Address, Peer, is_ip, is_relay_url
 from .presence.words import check_metadata
 from .records import MAX_PAYLOAD_BYTES, SecretRotation
@@ -115,7 +115,7 @@ class Config(Section):
             raise ConfigError("tls_certificate and tls_key go together; give both or neither")
         object.__setattr__(self, "metadata", check_metadata(self.metadata))
         if self.name is not None:
-            check_name(self.name)
+            object.__setattr__(self, "name", parse_name(self.name))
         if not isinstance(self.secret_rotation, SecretRotation | None):
             raise ConfigError("secret_rotation needs a derive(topic_hash, minute, secret_hash)")
         payload = self.record_payload

@@ -18,7 +18,6 @@ from .identity import Identity, PeerEntry, TrustState
 from .identity.database import TrustDatabase
 from .identity.entries import (
     added_entries,
-    check_name,
     fingerprints_of,
     following,
     hash_fingerprint,
@@ -30,6 +29,7 @@ from .identity.entries import (
 )
 from .identity.key_files import KeyFiles
 from .identity.keystore import open_keys
+from .identity.names import parse_name
 from .identity.owners import Owners
 from .peers import Id
 from .startup import own_certificate
@@ -138,7 +138,7 @@ class DataDirectory:
         `scopes` and `resources` replace the entry's, unless they are empty. RendezvousError if the
         key is blocked, retired, or another name's.
         """
-        check_name(name)
+        name = parse_name(name)
         fingerprint = _fingerprint(key)
 
         def edit(state: TrustState) -> TrustState:
@@ -165,7 +165,7 @@ class DataDirectory:
         RendezvousError if there is no such entry, or if a key file or the configuration has one,
         which you must remove yourself. The store's entry is gone even then.
         """
-        check_name(name)
+        name = parse_name(name)
         before, _ = self._change(lambda state: _with(state, name, None))
         sources = {each.source for each in self._listed(before) if each.entry.name == name}
         if not sources:
@@ -234,7 +234,7 @@ class DataDirectory:
         Only its hash is kept. `resources` limits it to those topics. RendezvousError if the name
         has a token already.
         """
-        check_name(name)
+        name = parse_name(name)
         if not scopes:
             raise ConfigError('a token needs a scope, such as "read" or "write"')
         token = "rvt_" + secrets.token_hex(32)
@@ -253,7 +253,7 @@ class DataDirectory:
 
     def revoke_token(self, name: str) -> None:
         """Make a token worthless. The entry keeps its keys. RendezvousError if it has no token."""
-        check_name(name)
+        name = parse_name(name)
 
         def edit(state: TrustState) -> TrustState:
             if (old := _entry(state, name)).token_hash is None:

@@ -10,18 +10,9 @@ from typing import Protocol, Self, runtime_checkable
 from .._base.checks import Section
 from .._base.ed25519 import is_public_key
 from ..errors import ConfigError
+from .names import parse_name
 
-_NAME = re.compile(r"[A-Za-z0-9][\w.@-]{0,63}", re.ASCII)
 _FINGERPRINT = re.compile(r"(?:(ed25519|sha256):)?([0-9a-f]{64})")
-
-
-def is_name(name: object) -> bool:
-    return isinstance(name, str) and bool(_NAME.fullmatch(name))
-
-
-def check_name(name: object) -> None:
-    if not is_name(name):
-        raise ConfigError(f"name must be up to 64 letters, digits and ._@-, not {name!r}")
 
 
 def key_fingerprint(key: bytes) -> str:
@@ -73,7 +64,7 @@ class PeerEntry(Section):
     """The SHA-256 of its bearer token, in hex."""
 
     def __post_init__(self) -> None:
-        check_name(self.name)
+        object.__setattr__(self, "name", parse_name(self.name))
         parsed = map(parse_fingerprint, self._freeze("fingerprints"))
         object.__setattr__(self, "fingerprints", tuple(dict.fromkeys(parsed)))
         self._freeze("scopes")

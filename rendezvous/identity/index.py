@@ -22,6 +22,7 @@ from .entries import (
     with_heirs,
 )
 from .key_files import KeyFiles
+from .names import skeleton
 from .settings import TrustConfig
 from .succession import MAX_CHAIN, Succession
 
@@ -93,6 +94,10 @@ class TrustIndex:
     def named(self, name: str) -> list[PeerEntry]:
         """Several sources may each have an entry of one name."""
         return self._by_name.get(name, [])
+
+    def look_alikes(self, name: str) -> list[PeerEntry]:
+        """The entries of other names that a reader could take for this one."""
+        return [each for each in self._by_skeleton.get(skeleton(name), ()) if each.name != name]
 
     def rotations_to(self, key: bytes) -> int:
         earlier, count = {new: old for old, new in self.successors.items()}, 0
@@ -214,6 +219,7 @@ class TrustIndex:
         self.blocked = with_heirs([*state.blocked, *self._config.blocked], state.successors.items())
         self.successors = state.successors
         self._by_name: dict[str, list[PeerEntry]] = {}
+        self._by_skeleton: dict[str, list[PeerEntry]] = {}
         self._by_fingerprint: dict[str, PeerEntry] = {}
         self._by_token: dict[str, PeerEntry] = {}
         files = self._files.entries if self._files else ()
@@ -225,6 +231,7 @@ class TrustIndex:
 
     def _index(self, entry: PeerEntry) -> None:
         self._by_name.setdefault(entry.name, []).append(entry)
+        self._by_skeleton.setdefault(skeleton(entry.name), []).append(entry)
         for fingerprint in entry.fingerprints:
             self._by_fingerprint.setdefault(fingerprint, entry)
         if entry.token_hash is not None:

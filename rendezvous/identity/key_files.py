@@ -2,10 +2,12 @@
 
 import logging
 import os
+import unicodedata
 from pathlib import Path
 
 from .._base.ed25519 import KEY_BYTES, is_public_key
-from .entries import PeerEntry, is_name, key_fingerprint
+from .entries import PeerEntry, key_fingerprint
+from .names import is_name
 
 _log = logging.getLogger(__name__)
 
@@ -46,7 +48,7 @@ class KeyFiles:
         return status.st_ino, status.st_size, status.st_ctime_ns, status.st_mtime_ns
 
     def _read(self, path: Path) -> PeerEntry | None:
-        if not is_name(path.stem):
+        if not is_name(unicodedata.normalize("NFC", path.stem)):
             _log.warning("ignoring %s: name it with letters, digits and ._@- alone", path)
             return None
         try:

@@ -5,6 +5,7 @@ listed                         admitted           admitted
 unlisted, with a free name     admitted, pinned   refused
 unlisted, with no name         admitted           refused
 not the one that its name has  refused            refused
+unlisted, a look-alike name    refused            refused
 blocked, or retired            refused            refused
 listed with another TLS key    refused            refused
 """
@@ -52,6 +53,11 @@ def _tls_pins(key: bytes, entry: PeerEntry | None) -> set[str]:
     return tls_pins(entry) if entry and key_fingerprint(key) in entry.fingerprints else set()
 
 
+def _are_others(entries: Sequence[PeerEntry], key: bytes) -> bool:
+    own = set(fingerprints_of(key)) if entries else set()
+    return bool(entries) and all(own.isdisjoint(entry.fingerprints) for entry in entries)
+
+
 def _matches(name: str | None, patterns: Sequence[str]) -> bool:
     return name is not None and any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
 
@@ -90,11 +96,8 @@ class Policy:
         return not self._is_strict or index.entry_for(author) is not None
 
     def is_anothers(self, name: str, key: bytes) -> bool:
-        """Whether a name is pinned here, and not to this key."""
-        rivals = self.index.named(name)
-        return bool(rivals) and all(
-            set(fingerprints_of(key)).isdisjoint(rival.fingerprints) for rival in rivals
-        )
+        """Whether a name, or else one that looks like it, is pinned here, and not to this key."""
+        return _are_others(self.index.named(name) or self.index.look_alikes(name), key)
 
     def is_sure_of(self, key: bytes) -> bool:
         """Whether this key will pass, whatever an honest holder of it claims."""
@@ -145,6 +148,8 @@ class Policy:
         if entry is None and claims.name is not None and not self._waives(claims):
             if len(self.index) < MAX_LEARNED:
                 entry = PeerEntry(name=claims.name, fingerprints=[key_fingerprint(key)])
+                if _are_others(alike := self.index.look_alikes(entry.name), key):
+                    self._warn(key, f"the new name {entry.name} looks like {alike[0].name}")
                 self.index.record(entry)
             else:
                 self._warn(b"", f"{claims.name} is not pinned: the trust store is full; prune it")
@@ -185,7 +190,15 @@ class Policy:
             )
         if self._waives(claims):
             return None
-        if name and self.is_anothers(name, key):
+        if name and not index.named(name):
+            # Release 0.1.0 admits both `node1` and `nodel`, and so two ASCII names never clash.
+            alike = [e for e in index.look_alikes(name) if not (name + e.name).isascii()]
+            if _are_others(alike, key):
+                return (
+                    f"its name {name!a} looks like {alike[0].name!a}, which has another key; if "
+                    f"both are welcome, run `rendezvous trust add {name} {key.hex()}`"
+                )
+        if name and _are_others(index.named(name), key):
             return (
                 f"the key of {name} has changed; if that is expected, run `rendezvous trust remove "
                 f"{name}` and `rendezvous trust add {name} {key.hex()}`"

@@ -14,7 +14,7 @@ from blake3 import blake3
 from .._base import cbor, ed25519
 from ..errors import ConfigError, ProtocolError
 from ..events import Member
-from ..identity.entries import is_name
+from ..identity.names import is_name
 from ..peers import ID_BYTES, Id, Peer
 
 MAX_METADATA_BYTES = 512

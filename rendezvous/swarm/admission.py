@@ -12,7 +12,7 @@ from typing import NamedTuple
 from .._base import cbor
 from ..errors import ProtocolError
 from ..identity.certificate import TlsKey
-from ..identity.entries import is_name
+from ..identity.names import is_name
 from ..identity.policy import Claims
 from ..identity.settings import MAX_PATTERN_LENGTH, MAX_PATTERNS
 from ..identity.succession import MAX_CHAIN, pack_successions, unpack_successions
@@ -30,8 +30,10 @@ class Ticket(NamedTuple):
     claims: Claims
 
     def encode(self) -> bytes:
+        name = self.claims.name or ""
         optional = {
-            "name": self.claims.name,
+            # Release 0.1.0 drops the link for a name that is not ASCII, but skips an unknown key.
+            "name" if name.isascii() else "unicode_name": name,
             "secret_only": self.claims.secret_only,
             "successions": pack_successions(self.claims.successions),
             "tls": list(_read_tls_key(self.claims.tls) or ()),
@@ -57,6 +59,9 @@ def _read_claims(fields: dict[object, object]) -> Claims:
             and all(isinstance(p, str) and len(p) <= MAX_PATTERN_LENGTH for p in patterns)
         ):
             chain = unpack_successions(fields.get("successions", b""), MAX_CHAIN)
+            # A letter that is newer than our Unicode tables costs the peer its name, not its link.
+            if name is None and isinstance(wide := fields.get("unicode_name"), str):
+                name = wide if is_name(wide) else None
             return Claims(name, tuple(patterns), chain, _read_tls_key(fields.get("tls")))
     raise ProtocolError("malformed claims")
 

@@ -243,6 +243,15 @@ def test_two_versions_meet_through_libtorrent_and_talk(join, libtorrent_dht, fir
     assert_heard_once(early, from_late)
 
 
+def test_a_name_that_is_not_ascii_does_not_part_us_from_the_release(join):
+    old = join("old", "--name", "bob")
+    new = join("new", "--name", "Zoë", "--peer", old.contact)
+    old.expect("neighbor_up", peer=id_of(new))
+    wait_to_hear(old, say(new, ["hello"]))
+    wait_to_hear(new, say(old, ["hello"]))
+    stop(old, new)
+
+
 async def test_a_released_member_cannot_be_talked_to_alone_and_stays_a_neighbour(join, nursery):
     old = join("old")
     new = await start_member(nursery, dataclasses.replace(LOOPBACK, peers=[old.contact]))
