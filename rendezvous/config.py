@@ -1,6 +1,7 @@
 """Every setting of a node and its topics, frozen and validated."""
 
 import os
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,6 +22,9 @@ from .presence.words import check_metadata
 from .records import MAX_PAYLOAD_BYTES, SecretRotation
 from .swarm import QueueConfig
 from .transport import LinkConfig
+
+_ROUTER_PORT = 6881
+"""BitTorrent's customary port, which the manual gives to `rendezvous dht` too."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +101,10 @@ class Config(Section):
             raise ConfigError('listen must be text, as in "127.0.0.1:4000"')
         with naming("listen"):
             Address.parse(self.listen, to_bind=True)
-        for router in self._freeze("dht_routers") if self.dht_routers is not None else ():
+        if self.dht_routers is not None:
+            routers = tuple(map(_with_router_port, self._freeze("dht_routers")))
+            object.__setattr__(self, "dht_routers", routers)
+        for router in self.dht_routers or ():
             with naming("dht_routers"):
                 Address.parse(router)
         for peer in self._freeze("peers"):
@@ -142,6 +149,15 @@ class Config(Section):
             raise ConfigError("an interop topic has no list of members, and so no metadata")
         if self.interop and self.hidden:
             raise ConfigError("interop uses slot 0 alone, which hidden leaves out; pick one")
+
+
+def _with_router_port(text: str) -> str:
+    """A port alone, or `::1:6881` without its brackets, is left for the parser to refuse."""
+    host = text.strip()
+    if is_ip(host) and not re.search(r":[0-9]{4}$", host):
+        return str(Address(host, _ROUTER_PORT))
+    has_no_port = re.fullmatch(r"\[.+\]|[^:]+", host) and not host.isdigit()
+    return f"{host}:{_ROUTER_PORT}" if has_no_port else text
 
 
 def checked_config(config: Config) -> Config:

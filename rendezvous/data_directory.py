@@ -10,7 +10,7 @@ from random import SystemRandom
 from typing import final
 
 from ._base.checks import as_path
-from ._base.ed25519 import KEY_BYTES
+from ._base.cures import command_on
 from ._base.text import read_bounded
 from .config import Config
 from .errors import ConfigError, RendezvousError, StartupError
@@ -27,7 +27,7 @@ from .identity.entries import (
     pins_of,
     with_heirs,
 )
-from .identity.key_files import KeyFiles
+from .identity.key_files import MAX_KEY_FILE_BYTES, KeyFiles, parse_key_file
 from .identity.keystore import open_keys
 from .identity.names import parse_name
 from .identity.owners import Owners
@@ -35,9 +35,6 @@ from .peers import Id
 from .startup import own_certificate
 
 _Key = bytes | str | os.PathLike[str]
-
-_MAX_KEY_FILE_BYTES = 1024
-"""A key in any of its spellings is far shorter."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -144,10 +141,13 @@ class DataDirectory:
         def edit(state: TrustState) -> TrustState:
             for other in state.entries:
                 if other.name != name and fingerprint in other.fingerprints:
-                    raise RendezvousError(f"that key is {other.name}'s; remove that entry first")
+                    cure = self._command("trust", "remove", other.name)
+                    raise RendezvousError(f"that key is {other.name}'s; run {cure} first")
             refused = self._blocked(state).union(*map(fingerprints_of, state.successors))
             if not refused.isdisjoint(_spellings(fingerprint)):
-                raise RendezvousError("that key is blocked or retired; run `trust unblock` first")
+                raise RendezvousError(
+                    f"that key is blocked or retired; first {self._undoing(state, fingerprint)}"
+                )
             old = _entry(state, name)
             new = replace(
                 old,
@@ -169,7 +169,9 @@ class DataDirectory:
         before, _ = self._change(lambda state: _with(state, name, None))
         sources = {each.source for each in self._listed(before) if each.entry.name == name}
         if not sources:
-            raise RendezvousError(f"there is no entry {name!r}; see `rendezvous trust list`")
+            raise RendezvousError(
+                f"there is no entry {name!r}; see {self._command('trust', 'list')}"
+            )
         if "file" in sources:
             file = self._path / "keys" / "trusted" / f"{name}.pub"
             raise RendezvousError(f"{name} has a key file; delete {file}")
@@ -220,7 +222,9 @@ class DataDirectory:
             steps = state.successors.items()
             kept = {old: new for old, new in steps if fingerprint not in fingerprints_of(old)}
             if kept == state.successors:
-                raise RendezvousError("that key is not blocked; see `rendezvous trust list`")
+                raise RendezvousError(
+                    f"that key is not blocked; see {self._command('trust', 'list')}"
+                )
             return replace(state, successors=kept)
 
         before, after = self._change(edit)
@@ -242,7 +246,7 @@ class DataDirectory:
         def edit(state: TrustState) -> TrustState:
             if (old := _entry(state, name)).token_hash is not None:
                 raise RendezvousError(
-                    f"{name} has a token; run `rendezvous token revoke {name}` first"
+                    f"{name} has a token; run {self._command('token', 'revoke', name)} first"
                 )
             limited = resources or old.resources
             new = replace(old, scopes=scopes, resources=limited, token_hash=hash_token(token))
@@ -258,11 +262,20 @@ class DataDirectory:
         def edit(state: TrustState) -> TrustState:
             if (old := _entry(state, name)).token_hash is None:
                 raise RendezvousError(
-                    f"the store has no token for {name}; see `rendezvous token list`"
+                    f"the store has no token for {name}; see {self._command('token', 'list')}"
                 )
             return _with(state, name, replace(old, token_hash=None) if old.fingerprints else None)
 
         self._change(edit)
+
+    def _command(self, *words: str) -> str:
+        return command_on(self._path, *words)
+
+    def _undoing(self, state: TrustState, fingerprint: str) -> str:
+        fixed = with_heirs(self._config.trust.blocked, state.successors.items())
+        if not fixed.isdisjoint(_spellings(fingerprint)):
+            return "take it out of trust.blocked in the configuration"
+        return f"run {self._command('trust', 'unblock', fingerprint)}"
 
     def _public(self, identity: Identity) -> PublicKeys:
         key, certificate = identity.keys.public, own_certificate(self._config)
@@ -319,8 +332,7 @@ def _fingerprint(key: _Key) -> str:
         path = as_path("key", key)
         if path.name.startswith("node.key"):  # Its 32 bytes could pass for a public key.
             raise ConfigError(f"{path} is a secret key; give node.pub, or the id")
-        raw = read_bounded(path, "key file", _MAX_KEY_FILE_BYTES)
-        key = raw if len(raw) == KEY_BYTES else raw.decode(errors="replace")
+        return parse_key_file(read_bounded(path, "key file", MAX_KEY_FILE_BYTES), path)
     if not isinstance(key, bytes | str):
         raise ConfigError(f"a key is an Id, text or a Path, not {type(key).__name__}")
     return parse_fingerprint(key.hex() if isinstance(key, bytes) else key)

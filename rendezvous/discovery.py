@@ -1,7 +1,7 @@
 """Wires a DHT, a topic's records and the four actors together from a `Config`."""
 
 import logging
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, closing
 from pathlib import Path
 
@@ -22,16 +22,21 @@ from .records.keys import TopicKeys
 _log = logging.getLogger(__name__)
 
 
+def unreachable_routers(routers: Iterable[Address], bound: Address) -> list[str]:
+    """A complaint for each router of an address family that a socket bound there lacks."""
+    return [
+        f"the router {router} cannot be reached from {bound.host}; "
+        "listen on an address of its family"
+        for router in routers
+        if is_ip(router.host) and router.family not in families(bound)
+    ]
+
+
 def make_dht(datagrams: Datagrams, config: Config, environment: Environment) -> Dht:
     routers = PUBLIC_ROUTERS if config.dht_routers is None else config.dht_routers
     addresses = [Address.parse(router) for router in routers]
-    for address in addresses:
-        if is_ip(address.host) and address.family not in families(datagrams.address):
-            _log.warning(
-                "the router %s cannot be reached from %s; listen on an address of its family",
-                address,
-                datagrams.address.host,
-            )
+    for complaint in unreachable_routers(addresses, datagrams.address):
+        _log.warning("%s", complaint)
     return Dht(
         datagrams,
         addresses,

@@ -143,7 +143,9 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
             environment=environment,
             identity=identity,
             clock=clock,
-            policy=Policy(config.trust, index, claims),
+            policy=Policy(
+                config.trust, index, claims, data_dir if config.trust.store is None else None
+            ),
             dht=dht,
             addresses=addresses,
             switchboard=switchboard,

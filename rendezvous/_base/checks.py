@@ -7,6 +7,7 @@ field is a count. Both must be above zero unless the field was declared with a r
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -26,6 +27,24 @@ def bounded(default: _Number, low: float, high: float = math.inf) -> _Number:
     """A field with its own inclusive range."""
     field: Any = dataclasses.field(default=default, metadata={"range": (low, high)})
     return field  # type: ignore[no-any-return]
+
+
+def quantity(default: float, low: float, high: float) -> float:
+    """A `float` field that is no duration, such as a share or a rate."""
+    field: Any = dataclasses.field(default=default, metadata={"range": (low, high), "plain": True})
+    return field  # type: ignore[no-any-return]
+
+
+def read_float(field: dataclasses.Field[Any], text: str) -> float:
+    """A number means the same in quotes as without them. Other text is a duration."""
+    if re.fullmatch(r"\s*[+-]?[0-9]*\.?[0-9]+\s*", text):
+        return float(text)
+    try:
+        return parse_duration(text)
+    except ConfigError:
+        if "plain" in field.metadata:
+            raise ConfigError(f"{text!r} is not a number; write it like 0.01") from None
+        raise
 
 
 def seconds(default: float, low: float | None = None, high: float = math.inf) -> Duration:
@@ -63,7 +82,9 @@ class Section:
             if field.type is float and isinstance(value, str | timedelta):
                 with naming(field.name):
                     value = (
-                        parse_duration(value) if isinstance(value, str) else value.total_seconds()
+                        read_float(field, value)
+                        if isinstance(value, str)
+                        else value.total_seconds()
                     )
                 object.__setattr__(self, field.name, value)
             if problem := _problem(field, value):

@@ -50,6 +50,12 @@ def marked_encoding(start: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS if start.startswith(mark)), None)
 
 
+def without_mark(data: bytes) -> bytes:
+    """Text with a byte-order mark becomes plain UTF-8. All else stays as it is."""
+    encoding = marked_encoding(data)
+    return data.decode(encoding, "replace").encode() if encoding else data
+
+
 def read_bounded(path: Path, what: str, limit: int) -> bytes:
     try:
         with path.open("rb") as file:

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import ConfigError
-from .checks import Section, naming
-from .durations import parse_duration
+from .checks import Section, naming, read_float
 from .text import decode_file, read_bounded
 
 _Section = TypeVar("_Section", bound=Section)
@@ -57,7 +56,7 @@ def build(
     values = {}
     for key, value in table.items():
         if key in fields:
-            values[key] = _convert(fields[key].type, value, prefix + key)
+            values[key] = _convert(fields[key], value, prefix + key)
         elif key not in elsewhere:
             raise ConfigError(
                 f"unknown key {prefix}{key}; {suggestion(key, [*fields, *elsewhere])}"
@@ -72,7 +71,8 @@ def build(
         raise ConfigError(f"{prefix}{error}") from None
 
 
-def _convert(kind: object, value: object, where: str) -> object:
+def _convert(field: dataclasses.Field[Any], value: object, where: str) -> object:
+    kind: object = field.type
     if isinstance(kind, type) and issubclass(kind, Section):
         return build(kind, value, where)
     item, *_ = typing.get_args(kind) or (None,)
@@ -81,7 +81,7 @@ def _convert(kind: object, value: object, where: str) -> object:
     may_be_float = isinstance(kind, types.UnionType) and float in typing.get_args(kind)
     if isinstance(value, str) and (kind is float or may_be_float):
         with naming(where):
-            return parse_duration(value)
+            return read_float(field, value)
     if isinstance(value, str) and kind is bytes:
         return value.encode()
     return value

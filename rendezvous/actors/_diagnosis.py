@@ -44,6 +44,13 @@ def diagnose(
             )
     if dialling:
         return Status(State.SEARCHING, "found peers, and dialling them")
+    for failure in failures:
+        if failure.refused:  # Its record opened with our secret, so it held that a moment ago.
+            return Status(
+                State.WRONG_SECRET,
+                f"peer {failure.peer.hex()[:8]} no longer has this topic with our secret; "
+                "if the secret was changed, ask a member for the new one",
+            )
     is_unreadable = any(fetch.unreadable for fetch in fetches)
     if failures:
         # Our own earlier runs leave records that open, even with the wrong secret.

@@ -198,7 +198,9 @@ def members(
     )
     chosen, host = settings.topic(topic), settings.config.listen.rpartition(":")[0]
     if chosen.config.interop:
-        raise ConfigError("an interop topic has no list of members; try `rendezvous records`")
+        raise ConfigError(
+            "an interop topic has no list of members; use records in place of members"
+        )
     # The file's port, name and data directory belong to the node that may be running from it.
     config = dataclasses.replace(
         chosen.config,

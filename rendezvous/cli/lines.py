@@ -50,5 +50,5 @@ async def read_stdin() -> bytes:
         return await trio.to_thread.run_sync(read_some, 0, abandon_on_cancel=True)
     except OSError as error:
         raise RendezvousError(
-            f"cannot read stdin ({error.strerror}); use `rendezvous serve` to run without it"
+            f"cannot read stdin ({error.strerror}); to run without it, use serve in place of join"
         ) from None

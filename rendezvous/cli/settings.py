@@ -49,7 +49,8 @@ class ClientConfig(Section):
     def token(self) -> str:
         if (token := _find_secret(self.token_file, "RENDEZVOUS_TOKEN", None)) is None:
             raise ConfigError(
-                "no token given; make one on the hub with `rendezvous token create`, then pass "
+                "no token given; make one on the hub with "
+                "`rendezvous token create me --scope read,write`, then pass "
                 "--token-file or set RENDEZVOUS_TOKEN"
             )
         return token.strip() if isinstance(token, str) else "\0"

@@ -10,6 +10,7 @@ from typing import Annotated
 
 import typer
 
+from .._base.cures import command_on, shell_words
 from .._base.secret_files import read_secret
 from .._base.text import printable
 from ..chat.libp2p import ed25519_peer_id, secp256k1_peer_id
@@ -27,12 +28,14 @@ trust = typer.Typer(help="List the peers that a node trusts, and change that whi
 token = typer.Typer(help="Bearer tokens for clients.")
 rotate = typer.Typer(help="Replace a node's keys. It uses the new ones from its next start.")
 
+_MAX_CHOICES = 8
+
 Name = Annotated[str, typer.Argument(metavar="NAME")]
 Key = Annotated[
     str, typer.Argument(metavar="KEY", help="Hex, ed25519:<hex>, SHA256:<hex>, or a .pub file.")
 ]
 Scopes = Annotated[
-    list[str] | None, typer.Option("--scope", help="A hub knows read and write. Repeats.")
+    list[str] | None, typer.Option("--scope", help="read, write, or read,write. Repeats.")
 ]
 Resources = Annotated[
     list[str] | None, typer.Option("--resource", help="A topic that it is limited to. Repeats.")
@@ -43,11 +46,28 @@ def _config(data_dir: str | None, config_file: Path | None) -> Config:
     settings = load_settings(config_file, data_dir=data_dir)
     if settings.config.data_dir is not None:
         return settings.config
-    if not settings.topics:
-        raise ConfigError(
-            "no data directory given; pass --data-dir, as `serve --print-config` shows it"
-        )
-    return replace(settings.config, data_dir=default_data_dir(settings.topics[0].name))
+    found = default_data_dir(settings.topics[0].name) if settings.topics else _only_default_dir()
+    return replace(settings.config, data_dir=found)
+
+
+def _only_default_dir() -> Path:
+    """The directory that `serve` or a named `join` made, if there is no doubt which is meant."""
+    # A first node's directory ends in the hash of its topic, and a second one's in a number.
+    keys = default_data_dir("").parent.glob(f"*-{'[0-9a-f]' * 8}/keys/node.key")
+    folders = sorted(key.parents[1] for key in keys)
+    if not folders:
+        raise ConfigError("no node has kept keys here yet; start one first, or pass --data-dir")
+    if len(folders) > 1:
+        choices = " or ".join(shell_words("--data-dir", each) for each in folders[:_MAX_CHOICES])
+        more = f", or another in {folders[0].parent}" if len(folders) > _MAX_CHOICES else ""
+        raise ConfigError(f"several nodes have kept keys here; add {choices}{more}")
+    note(f"* the data directory is {folders[0]}")
+    return folders[0]
+
+
+def _split(scopes: list[str] | None) -> list[str]:
+    words = (word.strip() for scope in scopes or () for word in scope.split(","))
+    return list(dict.fromkeys(filter(None, words)))
 
 
 def _existing(data_dir: str | None, config_file: Path | None) -> DataDirectory:
@@ -132,8 +152,8 @@ def rotate_identity(
     note(f"the old key is in {backup}; restart the node to use the new one")
     if revoke:
         note(
-            f"on every peer, run `rendezvous trust block {old}`, "
-            "then `trust remove` this node's name and `trust add` it with the new key"
+            f"on every peer, run `rendezvous trust block {old}`; "
+            "each logs how to accept the new key when this node comes back"
         )
 
 
@@ -153,10 +173,10 @@ def add(
     """Trust a key under a name. A name may have several."""
     with _perhaps_new(data_dir, config_file) as directory:
         entry = directory.add(
-            name, _key_or_file(key), scopes=scopes or (), resources=resources or ()
+            name, _key_or_file(key), scopes=_split(scopes), resources=resources or ()
         )
     if len(entry.fingerprints) > 1:
-        note(f"{name} keeps its other keys too; see `rendezvous trust list`")
+        note(f"{name} keeps its other keys too; see {command_on(directory.path, 'trust', 'list')}")
 
 
 @trust.command("remove")
@@ -169,9 +189,10 @@ def remove(
     config_file: ConfigFile = None,
 ) -> None:
     """Forget a name, and cut its links. In tofu mode it can come back; `block` stops that."""
-    if learned == (name is not None):
-        raise ConfigError("give either a name or --learned; see `rendezvous trust list`")
     directory = _existing(data_dir, config_file)
+    if learned == (name is not None):
+        cure = command_on(directory.path, "trust", "list")
+        raise ConfigError(f"give either a name or --learned; see {cure}")
     if name is not None:
         directory.remove(name)
     elif names := directory.remove_learned():
@@ -235,8 +256,8 @@ def create_token(
     as_json: AsJson = False,
 ) -> None:
     """Print a new token, once. Only its hash is kept."""
-    if not scopes:
-        raise ConfigError("a token needs a scope; add --scope read or --scope write")
+    if not (scopes := _split(scopes)):
+        raise ConfigError("a token needs a scope; add --scope read or --scope read,write")
     if unknown := sorted(set(scopes) - {"read", "write"}):
         note(f"a hub knows only the scopes read and write, not {', '.join(unknown)}", "warning")
     with _perhaps_new(data_dir, config_file) as directory:

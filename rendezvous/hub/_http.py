@@ -47,7 +47,11 @@ def bearer(request: Request, scope: str) -> PeerEntry:
     kind, _, token = request.headers.get("authorization", "").partition(" ")
     entry = hub_of(request).node.policy.index.entry_for_token(token.strip())
     if kind.lower() != "bearer" or entry is None:
-        raise Refusal(401, "send a valid bearer token; make one with `rendezvous token create`")
+        raise Refusal(
+            401,
+            "send a valid bearer token; "
+            "make one with `rendezvous token create me --scope read,write`",
+        )
     if scope not in entry.scopes:
         raise Refusal(403, f"this token lacks the scope {scope}")
     return entry

@@ -174,7 +174,9 @@ def open_hub_client(
 ) -> AbstractAsyncContextManager[HubClient]:
     """With `pins` the hub must match one. Without, an authority must vouch for its host name."""
     if token is not None and not (token.isascii() and token.isprintable() and " " not in token):
-        raise ConfigError("that is not a token; make one with `rendezvous token create`")
+        raise ConfigError(
+            "that is not a token; make one with `rendezvous token create me --scope read,write`"
+        )
     known = None if pins is None else [parse_fingerprint(pin) for pin in pins]
     check = ServerCheck(known, Path(ca_file) if ca_file else None)
     hub_host(url)

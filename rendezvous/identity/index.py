@@ -53,6 +53,7 @@ class TrustIndex:
         on_change: Callable[[], None] = lambda: None,
     ) -> None:
         self.changed = Bell()
+        self.has_store = store is not None
         self._on_change = on_change
         self._config = config
         self._store = store
@@ -98,6 +99,14 @@ class TrustIndex:
     def look_alikes(self, name: str) -> list[PeerEntry]:
         """The entries of other names that a reader could take for this one."""
         return [each for each in self._by_skeleton.get(skeleton(name), ()) if each.name != name]
+
+    def is_fixed(self, name: str) -> bool:
+        """Whether the configuration or a key file has an entry of that name."""
+        files = self._files.entries if self._files else ()
+        return any(entry.name == name for entry in (*self._config.peers, *files))
+
+    def is_blocked_by_config(self, fingerprint: str) -> bool:
+        return fingerprint in with_heirs(self._config.blocked, self.successors.items())
 
     def rotations_to(self, key: bytes) -> int:
         earlier, count = {new: old for old, new in self.successors.items()}, 0

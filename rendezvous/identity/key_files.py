@@ -1,15 +1,35 @@
-"""Entries as files: `keys/trusted/NAME.pub` holds that peer's raw 32-byte key."""
+"""Entries as files: `keys/trusted/NAME.pub` holds that peer's key, raw or as text."""
 
 import logging
 import os
+import re
 import unicodedata
 from pathlib import Path
 
-from .._base.ed25519 import KEY_BYTES, is_public_key
-from .entries import PeerEntry, key_fingerprint
+from .._base.ed25519 import KEY_BYTES
+from .._base.text import decode_file
+from ..errors import ConfigError
+from .entries import PeerEntry, parse_fingerprint
 from .names import is_name
 
+MAX_KEY_FILE_BYTES = 4096
+"""All that `rendezvous id` prints is far shorter, even in UTF-32."""
+
 _log = logging.getLogger(__name__)
+
+
+def parse_key_file(data: bytes, path: Path) -> str:
+    """The fingerprint in a file of a raw key, of a key as text, or of what `id` printed."""
+    try:
+        if len(data) == KEY_BYTES:
+            return parse_fingerprint(data.hex())
+        text = decode_file(data, path)
+        printed = re.match(r"\s*id\s+(\S+)", text)
+        return parse_fingerprint(printed[1] if printed else text)
+    except ConfigError:  # Its complaint would quote the file, which may be a secret one.
+        raise ConfigError(
+            f"{path} is not a key; copy that peer's keys/node.pub, or save its id as UTF-8 text"
+        ) from None
 
 
 class KeyFiles:
@@ -53,11 +73,12 @@ class KeyFiles:
             return None
         try:
             with path.open("rb") as file:
-                key = file.read(KEY_BYTES + 1)
+                data = file.read(MAX_KEY_FILE_BYTES)
         except (FileNotFoundError, IsADirectoryError, PermissionError):
-            key = b""
-        if not is_public_key(key):
+            data = b""
+        try:
+            return PeerEntry(name=path.stem, fingerprints=[parse_key_file(data, path)])
+        except ConfigError as error:
             # The name stays taken, so that a damaged pin does not open it to the first comer.
-            _log.warning("%s is not a raw 32-byte key; copy that peer's keys/node.pub there", path)
+            _log.warning("%s", error)
             return PeerEntry(name=path.stem)
-        return PeerEntry(name=path.stem, fingerprints=[key_fingerprint(key)])

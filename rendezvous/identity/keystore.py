@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from .._base.ed25519 import KEY_BYTES, KeyPair
 from .._base.files import sync_directory, try_lock, write_atomically
+from .._base.text import without_mark
 from ..errors import DirectoryInUseError, ProtocolError, StartupError
 from .certificate import Certificate
 from .succession import MAX_CHAIN, Succession, pack_successions, unpack_successions
@@ -87,7 +88,7 @@ def open_keys(data_dir: Path, random: Random) -> Iterator["Keys"]:
 
 def load_certificate(certificate: Path, key: Path) -> Certificate:
     try:
-        return Certificate.from_pem(_read(certificate), _read(key))
+        return Certificate.from_pem(without_mark(_read(certificate)), without_mark(_read(key)))
     except OSError as error:
         raise StartupError(f"cannot read {error.filename}: {error.strerror}") from None
     except ValueError as error:

@@ -14,6 +14,7 @@ import fnmatch
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import trio
 
@@ -21,6 +22,7 @@ from .._base.tables import drop_oldest
 from ..errors import UntrustedError
 from ..peers import Id
 from .certificate import TlsKey
+from .cures import Cures
 from .entries import PeerEntry, fingerprints_of, key_fingerprint, tls_pins
 from .index import TrustIndex
 from .settings import Applicant, TrustConfig
@@ -63,7 +65,11 @@ def _matches(name: str | None, patterns: Sequence[str]) -> bool:
 
 
 class Policy:
-    def __init__(self, config: TrustConfig, index: TrustIndex, claims: Claims) -> None:
+    def __init__(
+        self, config: TrustConfig, index: TrustIndex, claims: Claims, store_dir: Path | None = None
+    ) -> None:
+        """`store_dir` is the data directory, if the commands can change our store there."""
+        self._cures = Cures(index, store_dir)
         self.claims = claims
         self.index = index
         self.successions = {succession.old: succession for succession in claims.successions}
@@ -82,9 +88,9 @@ class Policy:
     def _tell_of_learned_pins(self) -> None:
         if self._is_strict and (count := self.index.learned_count()):
             _log.warning(
-                "strict mode also admits the pins that were learned in tofu mode, %d in all; "
-                "`rendezvous trust list` shows them, and `trust remove --learned` drops them",
+                "strict mode also admits the pins that were learned in tofu mode, %d in all; %s",
                 count,
+                self._cures.review_learned(),
             )
 
     def delivers(self, author: bytes) -> bool:
@@ -178,15 +184,14 @@ class Policy:
     def _problem(self, key: bytes, claims: Claims, entry: PeerEntry | None) -> str | None:
         index, name = self.index, claims.name
         if index.blocked and (block := index.block_on(key)):
-            shown = block.removeprefix("ed25519:")
-            return f"its key is blocked; `rendezvous trust unblock {shown}` undoes that"
+            return f"its key is blocked; to undo that, {self._cures.unblock(block)}"
         if key in index.successors:
             return "its key was retired by a rotation; it must use its new key"
         pins = _tls_pins(key, entry)
         if entry and pins and claims.tls and pins.isdisjoint(claims.tls.fingerprints):
             return (
-                f"the TLS key of {entry.name} is not the pinned one; if that is expected, run "
-                f"`rendezvous trust add {entry.name} {claims.tls.fingerprints[0]}`"
+                f"the TLS key of {entry.name} is not the pinned one; if that is expected, "
+                + self._cures.add(entry.name, claims.tls.fingerprints[0])
             )
         if self._waives(claims):
             return None
@@ -196,15 +201,14 @@ class Policy:
             if _are_others(alike, key):
                 return (
                     f"its name {name!a} looks like {alike[0].name!a}, which has another key; if "
-                    f"both are welcome, run `rendezvous trust add {name} {key.hex()}`"
+                    f"both are welcome, {self._cures.name(name, key)}"
                 )
         if name and _are_others(index.named(name), key):
-            return (
-                f"the key of {name} has changed; if that is expected, run `rendezvous trust remove "
-                f"{name}` and `rendezvous trust add {name} {key.hex()}`"
-            )
+            cure = self._cures.name(name, key)
+            return f"the key of {name} has changed; if that is expected, {cure}"
         if entry is None and self._is_strict:
-            return f"its key is not listed; run `rendezvous trust add {name or 'NAME'} {key.hex()}`"
+            cure = self._cures.add(name or f"peer-{key.hex()[:8]}", key.hex())
+            return f"its key is not listed; {cure}"
         return None
 
     def _waives(self, theirs: Claims) -> bool:

@@ -6,9 +6,13 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from pathlib import Path
 
+from .._base.text import marked_encoding, without_mark
 from ..errors import ConfigError, UntrustedError
 from .certificate import spki_of
 from .entries import fingerprints_of, hash_fingerprint
+
+_MAX_BUNDLE_BYTES = 1 << 22
+"""Mozilla's whole list of authorities takes under 1 MB in UTF-16."""
 
 
 class Credential(enum.Enum):
@@ -49,6 +53,16 @@ def choose_verifier(credential: Credential, known: Collection[str] | None) -> Pi
     raise UntrustedError("its key is not known, and no authority vouches for a raw key")
 
 
+def _trusting(ca_file: Path | None) -> ssl.SSLContext:
+    """OpenSSL reads no UTF-16, in which PowerShell saves what is redirected to a file."""
+    if ca_file is not None and ca_file.is_file():
+        with ca_file.open("rb") as file:
+            if marked_encoding(start := file.read(4)):
+                text = without_mark(start + file.read(_MAX_BUNDLE_BYTES)).decode("ascii", "ignore")
+                return ssl.create_default_context(cadata=text or "none")
+    return ssl.create_default_context(cafile=ca_file)
+
+
 class ServerCheck:
     """A TLS context for one X.509 server. Its handshake fails unless the verifier passes."""
 
@@ -63,8 +77,8 @@ class ServerCheck:
             self.context.check_hostname, self.context.verify_mode = False, ssl.CERT_NONE
         else:
             try:
-                self.context = ssl.create_default_context(cafile=ca_file)
-            except OSError:
+                self.context = _trusting(ca_file)
+            except (OSError, ValueError):
                 raise ConfigError(
                     f"cannot read certificates from {ca_file}; give a PEM file"
                 ) from None

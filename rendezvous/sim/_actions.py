@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._base.checks import Section, bounded
+from .._base.checks import Section, bounded, quantity
 from ..errors import ConfigError
 from ._line import Rate, parse_rate
 
@@ -130,7 +130,7 @@ class Churn(OnGroup):
     """Half of those that go say goodbye, and half crash."""
 
     until: float = bounded(MAX_SECONDS, 0, MAX_SECONDS)
-    share_per_minute: float = bounded(0.1, 0.001, 10)
+    share_per_minute: float = quantity(0.1, 0.001, 10)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,13 +138,13 @@ class Traffic(OnGroup):
     """Each message comes from a member picked at random."""
 
     until: float = bounded(MAX_SECONDS, 0, MAX_SECONDS)
-    per_second: float = bounded(1.0, 0.001, 1000)
+    per_second: float = quantity(1.0, 0.001, 1000)
     size: int = bounded(256, 8, 1 << 20)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Loss(Action):
-    share: float = bounded(0.0, 0, 1)
+    share: float = quantity(0.0, 0, 1)
 
 
 @dataclass(frozen=True, kw_only=True)

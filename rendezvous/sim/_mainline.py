@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import trio
 
-from .._base.checks import Section, bounded
+from .._base.checks import Section, bounded, quantity
 from ..dht import DhtConfig, krpc, node_id
 from ..dht.krpc import Contact, Fields
 from ..dht.server import Server
@@ -48,9 +48,9 @@ _INVENTED_BYTES = 5
 @dataclass(frozen=True, kw_only=True)
 class DhtModel(Section):
     nodes: int = bounded(10_000, 1, 200_000)
-    silent: float = bounded(0.4, 0, 1)
-    liars: float = bounded(0.0, 0, 1)
-    without_bep44: float = bounded(0.0, 0, 1)
+    silent: float = quantity(0.4, 0, 1)
+    liars: float = quantity(0.0, 0, 1)
+    without_bep44: float = quantity(0.0, 0, 1)
     """These two are shares of the nodes that answer."""
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any, Protocol
 
-from .._base.checks import Section, bounded
+from .._base.checks import Section, bounded, quantity
 from ..errors import ConfigError
 from ..peers import Address, is_ip
 from ._line import QUEUE_SECONDS, Line
@@ -39,7 +39,7 @@ class NetworkModel(Section):
     min_round_trip: float = bounded(0.03, 0)
     max_round_trip: float = bounded(0.3, 0)
     jitter: float = bounded(0.005, 0)
-    loss: float = bounded(0.0, 0, 1)
+    loss: float = quantity(0.0, 0, 1)
     """The share of packets lost. A stream resends them late."""
 
     def __post_init__(self) -> None:

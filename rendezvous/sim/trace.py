@@ -49,7 +49,7 @@ def read_header(path: Path) -> TraceHeader:
         case {"name": str(name), "scenario": str(text), "seed": int(seed), "profile": str(profile)}:
             return TraceHeader(name, text, seed, profile)
     raise ConfigError(
-        f"{path} is not a trace; make one with `rendezvous sim SCENARIO --trace FILE`"
+        f"{path} is not a trace; make one by adding --trace FILE when you play a scenario"
     )
 
 

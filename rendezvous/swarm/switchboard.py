@@ -145,6 +145,6 @@ class Switchboard:
 def _refusal(frame: bytes) -> RefusedError:
     if frame[HEADER_BYTES:].startswith(b"\1"):
         return UntrustedError(
-            "it does not trust our key; its log says why, and `rendezvous trust add` there mends it"
+            "it does not trust our key; its log says why, and what mends it, such as trust add"
         )
     return RefusedError("it does not have this topic with this secret")

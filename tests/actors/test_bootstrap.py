@@ -107,6 +107,17 @@ async def test_status_says_when_our_secret_cannot_open_the_records(lab):
     )
 
 
+@pytest.mark.parametrize("second", [5, 50])
+async def test_a_member_left_behind_by_a_change_of_secret_is_told_of_the_secret(lab, second):
+    behind, *others = await lab.add_swarm(3)
+    await lab.sleep_until_second(second)
+    for member in others:
+        member.topic.change_secret(OTHER_SECRET)
+    assert "was changed" in await state_becomes(behind, State.WRONG_SECRET, 20)
+    await trio.sleep(150)
+    assert not [status for status in behind.seen(Status) if "firewall" in status.detail]
+
+
 async def test_status_says_when_peers_are_found_but_unreachable(lab):
     a, b = [await lab.add(host=lab.world.add_host(nat=name)) for name in ("here", "there")]
     assert str(b.id)[:8] in await state_becomes(a, State.PEERS_UNREACHABLE, 20)

@@ -6,26 +6,11 @@ import pytest
 
 from rendezvous import PeerEntry, TrustConfig
 from rendezvous._base.ed25519 import KeyPair
-from rendezvous.cli import main
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.index import TrustIndex
 from tests.support.commands import Process, private
 
 BOB, EVE = (KeyPair(bytes([n]) * 32).public for n in range(2))
-
-
-@pytest.fixture
-def command(monkeypatch, capfd):
-    """Runs in this process, and returns the status, stdout and stderr."""
-    monkeypatch.setattr("rendezvous.cli.start_logging", lambda: None)
-
-    def run(*arguments):
-        monkeypatch.setattr("sys.argv", ["rendezvous", *map(str, arguments)])
-        with pytest.raises(SystemExit) as exit:
-            main()
-        return exit.value.code, *capfd.readouterr()
-
-    return run
 
 
 def test_a_strict_node_follows_trust_add_and_remove_with_no_restart(tmp_path, command):

@@ -168,7 +168,7 @@ async def test_a_link_must_show_the_tls_key_in_its_peers_entry(nursery, caplog, 
     listed = PeerEntry(name="bob", fingerprints=[bob.id.hex(), pins[pinned]])
     we = await start_member(nursery, config(peers=[listed]))
     assert await (admitted(we, bob) if we_dial else admitted(bob, we)) == (pinned != "another")
-    assert (f"trust add bob {pins['spki']}" in caplog.text) == (pinned == "another")
+    assert (f"list {pins['spki']} as bob" in caplog.text) == (pinned == "another")
 
 
 async def test_an_entry_of_several_hashed_keys_pins_no_tls_key(nursery):
