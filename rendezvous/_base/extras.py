@@ -5,7 +5,7 @@ import importlib.util
 from ..errors import StartupError
 
 EXTRAS = {
-    "hub": ("starlette", "hypercorn", "httpx", "prometheus_client"),
+    "hub": ("starlette", "hypercorn", "httpx", "anyio", "prometheus_client"),
     "iroh": ("iroh",),
     "lan": ("zeroconf",),
 }

@@ -1,15 +1,19 @@
-"""Bounded requests to one verified hub."""
+"""Bounded requests to one verified hub, under trio or asyncio.
 
+httpx and anyio come with the `hub` extra, so they are imported where they are used.
+"""
+
+import asyncio
 import json
-from collections.abc import AsyncIterator, Iterator, Mapping
+import ssl
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
-import trio
-
 from .._base.extras import require
 from .._base.tasks import open_background
+from .._base.trio_only import is_under_asyncio
 from ..errors import ConfigError, RendezvousError
 from ..identity.verifier import ServerCheck
 from ..peers import Reach, is_ip, reach
@@ -43,34 +47,37 @@ class Connection:
     async def fetch(
         self, method: str, url: str, headers: Mapping[str, str], body: bytes = b""
     ) -> bytes:
-        with self._failures(), trio.fail_after(_REQUEST_SECONDS):
+        with self._failures(_REQUEST_SECONDS):
             async with self._http.stream(method, url, content=body, headers=headers) as response:
                 await _raise_refusal(response)
                 return await _read_all(response)
 
     @asynccontextmanager
     async def follow(self, url: str, headers: Mapping[str, str]) -> AsyncIterator["_Events"]:
-        with self._failures(), trio.fail_after(_REQUEST_SECONDS):
+        import anyio
+
+        with self._failures(_REQUEST_SECONDS):
             request = self._http.build_request("GET", url, headers=headers)
             response = await self._http.send(request, stream=True)
         try:
-            with self._failures(), trio.fail_after(_REQUEST_SECONDS):
+            with self._failures(_REQUEST_SECONDS):
                 await _raise_refusal(response)
-            async with open_background() as nursery:
-                events = _Events()
-                nursery.start_soon(events.fill, self, response)
+            events = _Events()
+            async with _beside(lambda: events.fill(self, response)):
                 yield events
         finally:
-            with trio.move_on_after(1, shield=True):
+            with anyio.move_on_after(1, shield=True):
                 await response.aclose()
 
     @contextmanager
-    def _failures(self) -> Iterator[None]:
+    def _failures(self, seconds: float | None) -> Iterator[None]:
+        import anyio
         import httpx
 
         try:
-            yield
-        except (httpx.HTTPError, trio.TooSlowError) as error:
+            with anyio.fail_after(seconds):
+                yield
+        except (httpx.HTTPError, ssl.SSLError, TimeoutError) as error:
             if (failure := self.check.failure) is not None:
                 raise HubError(
                     f"the hub is not verified: {failure}; pin it with the spki that "
@@ -82,28 +89,64 @@ class Connection:
             ) from None
 
 
+@asynccontextmanager
+async def _beside(function: Callable[[], Coroutine[Any, Any, None]]) -> AsyncIterator[None]:
+    """Run a task for as long as the block. anyio's groups would wrap what the block raises."""
+    import anyio
+
+    if not is_under_asyncio():
+        async with open_background() as nursery:
+            nursery.start_soon(function)
+            yield
+        return
+    task = asyncio.create_task(function())
+    try:
+        yield
+    finally:
+        with anyio.CancelScope(shield=True):
+            while not task.done():  # anyio can take a cancellation for one of its own timeouts.
+                task.cancel()
+                await asyncio.wait([task], timeout=0.1)
+        if not task.cancelled():
+            task.result()
+
+
 class _Events:
-    """The `data` of each server-sent event. A hub writes it as one line."""
+    """The `data` of each server-sent event. A hub writes it as one line.
+
+    Bytes go straight into the buffer, since asyncio can cancel a task that was just handed some.
+    """
 
     def __init__(self) -> None:
-        self._send, self._chunks = trio.open_memory_channel[bytes | HubError](0)
+        import anyio
+
         self._unread = bytearray()
+        self._has_ended = False
+        self._error: HubError | None = None
+        self._new_event = anyio.Event
+        self._wanted, self._changed = anyio.Event(), anyio.Event()
+        self._check_cancelled = anyio.lowlevel.checkpoint_if_cancelled
 
     async def fill(self, connection: Connection, response: "httpx.Response") -> None:
         """In a task of its own, because a cancelled read would end httpx's stream."""
-        with self._send:
-            try:
-                with connection._failures():
-                    async for chunk in response.aiter_raw():
-                        await self._send.send(chunk)
-            except HubError as error:
-                await self._send.send(error)
+        try:
+            with connection._failures(None):
+                async for chunk in response.aiter_raw():
+                    await self._wanted.wait()
+                    self._unread += chunk
+                    self._changed.set()
+                    self._wanted, self._changed = self._new_event(), self._new_event()
+        except HubError as error:
+            self._error = error
+        finally:
+            self._has_ended = True
+            self._changed.set()
 
     def __aiter__(self) -> "_Events":
         return self
 
     async def __anext__(self) -> dict[str, Any]:
-        await trio.lowlevel.checkpoint_if_cancelled()
+        await self._check_cancelled()
         while True:
             while (end := self._unread.find(b"\n")) >= 0:
                 line = bytes(self._unread[:end])
@@ -112,9 +155,11 @@ class _Events:
                     return parse_object(line[6:])
             if len(self._unread) > _MAX_RESPONSE_BYTES:
                 raise HubError(_NOT_A_HUB)
-            if isinstance(chunk := await anext(self._chunks), HubError):
-                raise chunk
-            self._unread += chunk
+            if self._has_ended:
+                error, self._error = self._error, None
+                raise error or StopAsyncIteration
+            self._wanted.set()
+            await self._changed.wait()
 
 
 async def _read_all(response: "httpx.Response") -> bytes:
@@ -164,7 +209,7 @@ def hub_host(url: str) -> str:
 
 @asynccontextmanager
 async def open_connection(url: str, check: ServerCheck) -> AsyncIterator[Connection]:
-    require("hub", "httpx")
+    require("hub", "httpx", "anyio")
     import httpx
 
     async with httpx.AsyncClient(
