@@ -36,7 +36,7 @@ def _call(
     function: Callable[..., Awaitable[_Item]],
     *arguments: object,
 ) -> _Item:
-    return block(thread.start(function, *arguments), deadline_after(timeout))
+    return block(thread.start(function, *arguments, has_grace=True), deadline_after(timeout))
 
 
 def _retry(

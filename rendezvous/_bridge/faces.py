@@ -126,7 +126,7 @@ class TopicFace:
 
     def _join_peers(self, peers: Iterable[str | Peer]) -> Pending[None]:
         given = peers if isinstance(peers, str | bytes) else list(peers)
-        return self._thread.start(self._topic.join_peers, given)
+        return self._thread.start(self._topic.join_peers, given, has_grace=True)
 
     def _messages(self) -> Source[Message]:
         reader = self._thread.now(self._topic.messages)

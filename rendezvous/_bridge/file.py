@@ -116,7 +116,7 @@ class Stream(io.BufferedIOBase):
 
         self._check_open()
         with _as_os_errors():
-            block(self._thread.start(in_turn), deadline)
+            block(self._thread.start(in_turn, has_grace=True), deadline)
 
     def _check_open(self) -> None:
         self._thread.check_process()

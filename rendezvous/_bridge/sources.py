@@ -50,6 +50,7 @@ class FeedSource(Generic[_Item]):
                 return self._reader.take()
             if feed.closed:
                 raise Ended
+            self._thread.check_can_wait()
             future = Future[None]()
             feed.wakers.add(wake := functools.partial(_settle, future))
         return Pending(future, functools.partial(self._call_off, future, wake))
@@ -100,6 +101,7 @@ class PagedSource(Generic[_Item]):
         self._size = size
         self._page: deque[_Item] = deque()
         self._has_ended = False
+        self._error: Exception | None = None
         self._lock = threading.Lock()
         self._turn = trio.Lock()
 
@@ -109,16 +111,21 @@ class PagedSource(Generic[_Item]):
             if self._page:
                 return self._page.popleft()
             if self._has_ended:
-                raise Ended
+                error, self._error = self._error, None
+                raise error or Ended
         return self._thread.start(self._fill)
 
     async def _fill(self) -> None:
         async with self._turn:
             size = 0
             with trio.CancelScope(shield=True):  # A cancellation would end the iterator.
-                async for item in self._items:
-                    self._page.append(item)
-                    if len(self._page) >= _PAGE or (size := size + self._size(item)) > _PAGE_BYTES:
-                        return
+                try:
+                    async for item in self._items:
+                        self._page.append(item)
+                        size += self._size(item)
+                        if len(self._page) >= _PAGE or size > _PAGE_BYTES:
+                            return
+                except Exception as error:
+                    self._error = error  # Whoever started this may have stopped waiting.
                 with self._lock:
                     self._has_ended = True

@@ -1,6 +1,7 @@
 """A trio thread, the calls that run in it, and the blocks that it holds open."""
 
 import atexit
+import functools
 import logging
 import os
 import sys
@@ -13,12 +14,14 @@ from typing import Any, Generic, TypeVar
 
 import trio
 
-from ..errors import ClosedError
+from ..errors import ClosedError, StartupError
 
 _Result = TypeVar("_Result")
 
 _EXIT_SECONDS = 15.0
 """More than a topic and its node take to leave."""
+_GRACE_STEPS = 8
+"""More turns of the loop than a call takes that need not wait. They make `timeout=0` a poll."""
 
 _log = logging.getLogger(__name__)
 
@@ -28,7 +31,7 @@ class Pending(Generic[_Result]):
     """Something that the host waits for, in its own way."""
 
     future: Future[_Result]
-    cancel: Callable[[], None] = lambda: None
+    cancel: Callable[[], object] = lambda: None
     """Asks for an early end. The future is done soon after, with a result or `CalledOff`."""
 
 
@@ -46,19 +49,26 @@ class TrioThread:
         """Whether we are a forked child, to which the thread did not come along."""
         self.ended = Future[None]()
         self._is_stopping = False
-        started = threading.Event()
+        started = Future[None]()
         # As a daemon it cannot hang the interpreter's exit, at which `_close_all` ends it.
         self._thread = threading.Thread(
             target=self._run, args=[started], name="rendezvous", daemon=True
         )
         self._thread.start()
-        started.wait()
+        started.result()
 
     def check_process(self) -> None:
         if self.is_inherited:
             raise ClosedError(
                 "this was opened before a fork, and belongs to the parent process; "
                 "open the topic in the child instead"
+            )
+
+    def check_can_wait(self) -> None:
+        if threading.current_thread() is self._thread:
+            raise RuntimeError(
+                "this would wait for the node's own thread, in which callbacks run; "
+                "hand the work to another thread"
             )
 
     def soon(self, function: Callable[..., object], *arguments: object) -> bool:
@@ -86,9 +96,11 @@ class TrioThread:
         return future.result()
 
     def start(
-        self, function: Callable[..., Awaitable[_Result]], *arguments: Any
+        self, function: Callable[..., Awaitable[_Result]], *arguments: Any, has_grace: bool = False
     ) -> Pending[_Result]:
+        """With grace, a call that need not wait ends well even if it is cancelled at once."""
         self.check_process()
+        self.check_can_wait()
         future, scopes = Future[_Result](), list[trio.CancelScope]()
 
         async def run() -> None:
@@ -110,12 +122,20 @@ class TrioThread:
             else:
                 self._nursery.start_soon(run)
 
+        async def cancel_shortly() -> None:
+            for _ in range(_GRACE_STEPS):
+                await trio.lowlevel.checkpoint()
+            scopes[0].cancel()
+
         def cancel() -> None:
-            self.soon(lambda: scopes[0].cancel())
+            if has_grace and not self._is_stopping:
+                self._nursery.start_soon(cancel_shortly)
+            else:
+                scopes[0].cancel()
 
         if not self.soon(spawn):
             raise closed_error()
-        return Pending(future, cancel)
+        return Pending(future, functools.partial(self.soon, cancel))
 
     def stop(self) -> None:
         self.soon(self._stop)
@@ -127,15 +147,19 @@ class TrioThread:
         self._is_stopping = True
         self._nursery.cancel_scope.cancel()
 
-    def _run(self, started: threading.Event) -> None:
+    def _run(self, started: Future[None]) -> None:
         async def main() -> None:
             async with trio.open_nursery() as self._nursery:
                 self._token = trio.lowlevel.current_trio_token()
-                started.set()
+                started.set_result(None)
                 await trio.sleep_forever()
 
         try:
             trio.run(main)
+        except Exception as error:
+            if started.done():
+                raise
+            started.set_exception(StartupError(f"cannot start the node's event loop: {error}"))
         finally:
             self.ended.set_result(None)
 
@@ -156,15 +180,16 @@ class Held(Generic[_Result]):
         self._failure: BaseException | None = None
         self._left = Future[None]()
         self._must_leave, self._has_left = trio.Event(), trio.Event()
-        self.thread.start(self._hold, open_block).future.add_done_callback(self._end)
         if parent is None:
             _roots.add(self)
+        self.thread.start(self._hold, open_block).future.add_done_callback(self._end)
 
     def close(self) -> Pending[None]:
         """Leave the block. Call `finish` once that is done."""
         if self.thread.is_inherited:
             (done := Future[None]()).set_result(None)
             return Pending(done)
+        self.thread.check_can_wait()
         self.thread.soon(self._must_leave.set)
         return Pending(self._left if self._parent else self.thread.ended)
 

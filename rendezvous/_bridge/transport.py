@@ -1,6 +1,7 @@
 """A stream to one member as asyncio's reader and writer."""
 
 import asyncio
+import weakref
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -23,7 +24,22 @@ def open_pair(
     transport = _Transport(thread, stream, protocol := asyncio.StreamReaderProtocol(reader))
     protocol.connection_made(transport)
     transport.resume_reading()
-    return reader, asyncio.StreamWriter(transport, protocol, reader, loop)
+    # The writer holds the reader, so the reader goes when the program has dropped both.
+    transport.finalizer = weakref.finalize(reader, transport.abandon)
+    return reader, _Writer(transport, protocol, reader, loop)
+
+
+class _Writer(asyncio.StreamWriter):
+    async def drain(self) -> None:
+        """A failed write is raised here alone, so the reader still gets what has arrived."""
+        await super().drain()
+        transport = self.transport
+        assert isinstance(transport, _Transport)
+        if transport.send_error is not None:
+            raise ConnectionResetError(str(transport.send_error))
+
+    def __del__(self, *_: object) -> None:
+        """The base class would close it cleanly, and so pass off a part as the whole."""
 
 
 class _Transport(asyncio.Transport):
@@ -40,7 +56,9 @@ class _Transport(asyncio.Transport):
         self._is_receiving = self._is_paused = self._has_read_all = False
         self._is_full = self._must_end = self._has_ended = False
         self._is_closing = self._is_lost = False
-        self._send_error: Exception | None = None
+        self._sending_bytes = 0
+        self.send_error: Exception | None = None
+        self.finalizer: weakref.finalize[[], asyncio.StreamReader] | None = None
 
     def is_closing(self) -> bool:
         return self._is_closing
@@ -52,7 +70,7 @@ class _Transport(asyncio.Transport):
         return True
 
     def get_write_buffer_size(self) -> int:
-        return len(self._unsent)
+        return len(self._unsent) + self._sending_bytes
 
     def pause_reading(self) -> None:
         self._is_paused = True
@@ -67,12 +85,9 @@ class _Transport(asyncio.Transport):
         self._thread.check_process()
         if self._must_end:
             raise RuntimeError("cannot write after write_eof()")
-        if not (self._is_closing or self._send_error):
+        if not (self._is_closing or self.send_error):
             self._unsent += data
             self._send_next()
-        if (len(self._unsent) > _BUFFER_BYTES or self._send_error) and not self._is_full:
-            self._is_full = True
-            self._protocol.pause_writing()
 
     def write_eof(self) -> None:
         self._must_end = True
@@ -80,34 +95,52 @@ class _Transport(asyncio.Transport):
 
     def close(self) -> None:
         self._is_closing = True
-        if self._send_error is not None:
-            self._lose(self._send_error)
+        if self.send_error is not None:
+            self._lose(self.send_error)
         self._send_next()
 
     def abort(self) -> None:
         self._lose(None)
 
+    def abandon(self) -> None:
+        """For a stream that the program dropped. The collector can call this in any thread."""
+        try:
+            self._loop.call_soon_threadsafe(self._end_abandoned)
+        except RuntimeError:  # The loop has closed.
+            self._thread.soon(break_off, self._stream)
+
+    def _end_abandoned(self) -> None:
+        if self._must_end or self._is_closing:
+            self.close()
+        else:
+            self.abort()
+
     def _send_next(self) -> None:
-        if self._sending or self._is_lost or self._send_error:
+        if self._is_lost:
             return
-        if self._unsent:
-            data, self._unsent = self._unsent, bytearray()
-            self._sending = self._start(self._stream.send_all, (data,), self._on_sent)
-        elif self._is_closing:
-            self._sending = self._start(self._stream.aclose, (), self._on_closed)
-        elif self._must_end and not self._has_ended:
-            self._has_ended = True
-            self._sending = self._start(self._stream.send_eof, (), self._on_sent)
-        if self._is_full:
-            self._is_full = False
+        if not (self._sending or self.send_error):
+            if self._unsent:
+                data, self._unsent = self._unsent, bytearray()
+                self._sending_bytes = len(data)
+                self._sending = self._start(self._stream.send_all, (data,), self._on_sent)
+            elif self._is_closing:
+                self._sending = self._start(self._stream.aclose, (), self._on_closed)
+            elif self._must_end and not self._has_ended:
+                self._has_ended = True
+                self._sending = self._start(self._stream.send_eof, (), self._on_sent)
+        was_full, self._is_full = self._is_full, self.get_write_buffer_size() > _BUFFER_BYTES
+        if self._is_full and not was_full:
+            self._protocol.pause_writing()
+        elif was_full and not self._is_full:
             self._protocol.resume_writing()
 
     def _on_sent(self, _: None, error: Exception | None) -> None:
-        self._sending, self._send_error = None, error
-        if error is None:
-            self._send_next()
-        elif self._has_read_all or self._is_closing or self._is_paused:
-            self._lose(error)  # Otherwise the reader first gets what has arrived.
+        self._sending, self._sending_bytes, self.send_error = None, 0, error
+        if error is not None:
+            self._unsent.clear()
+            if self._is_closing:
+                self._lose(error)
+        self._send_next()
 
     def _on_closed(self, _: None, error: Exception | None) -> None:
         self._lose(error)
@@ -124,13 +157,15 @@ class _Transport(asyncio.Transport):
         self._has_read_all = True
         if error is None:
             self._protocol.eof_received()
-        if error or self._send_error:
-            self._lose(error or self._send_error)
+        else:
+            self._lose(error)
 
     def _lose(self, error: Exception | None) -> None:
         if not self._is_lost:
             self._is_lost = self._is_closing = True
             self._unsent.clear()
+            if self.finalizer is not None:
+                self.finalizer.detach()
             self._thread.soon(break_off, self._stream)
             self._loop.call_soon(self._protocol.connection_lost, error)
 

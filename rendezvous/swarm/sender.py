@@ -83,10 +83,10 @@ class Sender:
             self.check_open()
             if not self.outbox.has_room(self._handed_bytes + len(payload), len(self._handed)):
                 return None
+            if not self._handed:
+                wake()  # It comes first, so that Ctrl-C cannot leave a message with no call.
             self._handed.append((message := self.outbox.make(payload), scope))
             self._handed_bytes += len(payload)
-            if len(self._handed) == 1:
-                wake()
             return message
 
     def take_handed(self) -> None:
