@@ -201,14 +201,20 @@ def open_node(config: Config | None = None) -> _Opening[Node]:
 
 
 def open_topic(
-    name: str | bytes,
+    name: str | bytes | None = None,
     *,
-    secret: str | bytes,
+    secret: str | bytes | None = None,
     previous_secret: str | bytes | None = None,
     config: Config | None = None,
+    invite: str | None = None,
 ) -> _Opening[Topic]:
     """Join a topic on a node of its own, with `async with` or `await`. Errors as `open_node`."""
     opening = functools.partial(
-        startup.open_topic, name, secret=secret, previous_secret=previous_secret, config=config
+        startup.open_topic,
+        name,
+        secret=secret,
+        previous_secret=previous_secret,
+        config=config,
+        invite=invite,
     )
     return _Opening(lambda: Held(opening), Topic)

@@ -23,7 +23,7 @@ from .assembly import topic_secrets
 from .config import Config, checked_config
 from .discovery import make_dht
 from .environment import Environment
-from .errors import StartupError
+from .errors import ConfigError, StartupError
 from .history.files import ClockFile
 from .identity import Certificate, open_identity
 from .identity.certificate import TlsKey
@@ -32,6 +32,7 @@ from .identity.index import TrustIndex
 from .identity.key_files import KeyFiles
 from .identity.keystore import load_certificate
 from .identity.policy import Claims, Policy
+from .invitation import read_invitation
 from .messages.stamps import HybridClock
 from .node import Node, open_topic_on
 from .parts import NodeParts
@@ -173,24 +174,37 @@ def open_node(config: Config | None = None) -> AbstractAsyncContextManager[Node]
 
 
 def open_topic(
-    name: str | bytes,
+    name: str | bytes | None = None,
     *,
-    secret: str | bytes,
+    secret: str | bytes | None = None,
     previous_secret: str | bytes | None = None,
     config: Config | None = None,
+    invite: str | None = None,
 ) -> AbstractAsyncContextManager[Topic]:
-    """Join a topic on a node of its own. It returns at once; `wait_joined` waits for a peer."""
-    return TrioOnly("open_topic", _open_topic(name, secret, previous_secret, config))
+    """Join a topic on a node of its own. It returns at once; `wait_joined` waits for a peer.
+
+    It takes a name and a secret, or the text of an invitation. Raises `ConfigError` or
+    `StartupError`.
+    """
+    return TrioOnly("open_topic", _open_topic(name, secret, previous_secret, config, invite))
 
 
 @asynccontextmanager
 async def _open_topic(
-    name: str | bytes,
-    secret: str | bytes,
+    name: str | bytes | None,
+    secret: str | bytes | None,
     previous_secret: str | bytes | None,
     config: Config | None,
+    invite: str | None,
 ) -> AsyncIterator[Topic]:
     config = checked_config(config or Config())
+    if invite is not None:
+        if name is not None or secret is not None:
+            raise ConfigError("an invitation holds the name and the secret; give it alone")
+        (invitation := read_invitation(invite)).warn_of_other_routers(config)
+        name, secret, config = invitation.topic, invitation.secret, invitation.applied_to(config)
+    if name is None or secret is None:
+        raise ConfigError("open_topic needs a topic name and a secret, or an invite")
     # Checked first, so that bad arguments open no socket.
     secrets = topic_secrets(
         TopicKeys(name, secret, config.secret_rotation), previous_secret, config

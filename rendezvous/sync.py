@@ -194,15 +194,21 @@ def open_node(config: Config | None = None) -> Node:
 
 
 def open_topic(
-    name: str | bytes,
+    name: str | bytes | None = None,
     *,
-    secret: str | bytes,
+    secret: str | bytes | None = None,
     previous_secret: str | bytes | None = None,
     config: Config | None = None,
+    invite: str | None = None,
 ) -> Topic:
     """Join a topic on a node of its own, for `with` or a later `close()`. Errors as `open_node`."""
     opening = functools.partial(
-        startup.open_topic, name, secret=secret, previous_secret=previous_secret, config=config
+        startup.open_topic,
+        name,
+        secret=secret,
+        previous_secret=previous_secret,
+        config=config,
+        invite=invite,
     )
     held = Held(opening)
     return Topic(held, block_opened(held))

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import json
-import secrets
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
@@ -21,12 +20,21 @@ from . import options, seed, trust
 from .demo import run_demo
 from .dht import serve_dht, show_records
 from .doctor import examine
+from .invitations import (
+    choose_topic,
+    find_invitation,
+    make_invitation,
+    new_secret,
+    no_topic_error,
+    with_invitation,
+)
 from .members import show_members
 from .output import note, write_out
 from .running import run
 from .service import Plan, check_plan, default_data_dir, describe_plan, make_plan, run_service
-from .settings import load_settings, read_secrets
+from .settings import Settings, load_settings, read_secrets
 from .sim import list_scenarios, play, replay_trace
+from .terminal import is_terminal
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -62,9 +70,8 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
     """`join` and `serve` share their options, but for those that only a service has."""
 
     def command(
-        topic: Annotated[
-            str | None, typer.Argument(metavar="TOPIC", help="The topic's name.")
-        ] = None,
+        topic: options.InvitedTopic = None,
+        invite_file: options.InviteFile = None,
         secret_file: options.SecretFile = None,
         previous_secret_file: options.PreviousSecretFile = None,
         name: options.Name = None,
@@ -99,8 +106,8 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
             typer.Option("--print-config", help="Show the settings without secrets, and exit."),
         ] = False,
     ) -> None:
-        def load() -> Plan:
-            settings = load_settings(
+        def settings_for(name: str | None) -> Settings:
+            return load_settings(
                 config_file,
                 listen=listen,
                 name=name,
@@ -124,11 +131,25 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
                 log__format=log_format,
                 log__level=log_level,
             )
+
+        is_chat = not is_service and not as_json and is_terminal()
+
+        def load() -> Plan:
+            settings, chosen = settings_for(name), topic
+            invitation = find_invitation(topic, secret_file, invite_file)
+            if invitation is None and topic is None and not is_service:
+                if not is_chat or secret_file is not None:
+                    raise no_topic_error("join")
+                from .terminal.welcome import ask_invitation, ask_name
+
+                invitation = ask_invitation(settings.config)
+                if settings.config.name is None and not invitation.interop:
+                    settings = settings_for(ask_name())
+            if invitation is not None:
+                settings, chosen = with_invitation(settings, invitation), invitation.topic
             if not is_service:
-                if topic is None:
-                    raise ConfigError("no topic given; run `rendezvous join TOPIC`")
                 settings = dataclasses.replace(settings, hub=HubConfig())
-            return make_plan(settings, topic, secret_file, previous_secret_file)
+            return make_plan(settings, chosen, secret_file, previous_secret_file)
 
         if check or print_config:
             check_plan(plan := load())
@@ -137,7 +158,9 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
             write_out(text if print_config else "")
             note("the configuration is valid")
         else:
-            run(functools.partial(run_service, load=load, is_service=is_service), as_json=as_json)
+            reload = load if is_service else None
+            service = functools.partial(run_service, plan=load(), reload=reload, is_chat=is_chat)
+            run(service, as_json=as_json)
 
     if not is_service:
         signature = inspect.signature(command)
@@ -146,7 +169,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
     return command
 
 
-app.command("join", help="Broadcast each line of stdin, and print what arrives.")(
+app.command("join", help="Chat in a topic, or broadcast each line of a pipe.")(
     _member_command(is_service=False)
 )
 app.command("serve", help="Stay in one or more topics until stopped, with a hub if asked.")(
@@ -155,8 +178,27 @@ app.command("serve", help="Stay in one or more topics until stopped, with a hub 
 
 
 @app.command()
-def members(
+def invite(
     topic: options.TopicName,
+    secret_file: options.SecretFile = None,
+    routers: options.Routers = None,
+    lan: options.Lan = False,
+    relay: options.Relay = None,
+    interop: options.Interop = False,
+    hidden: options.Hidden = False,
+    config_file: options.ConfigFile = None,
+) -> None:
+    """Print the one line that lets another join a topic. It has a new secret unless given one."""
+    settings = load_settings(
+        config_file, dht_routers=routers, lan=lan, relay=relay, interop=interop, hidden=hidden
+    )
+    write_out(make_invitation(settings.topic(topic), secret_file).encode() + "\n")
+
+
+@app.command()
+def members(
+    topic: options.InvitedTopic = None,
+    invite_file: options.InviteFile = None,
     secret_file: options.SecretFile = None,
     previous_secret_file: options.PreviousSecretFile = None,
     timeout: Annotated[
@@ -196,7 +238,10 @@ def members(
         no_iroh=no_iroh,
         hidden=hidden,
     )
-    chosen, host = settings.topic(topic), settings.config.listen.rpartition(":")[0]
+    settings, chosen = choose_topic(settings, topic, secret_file, invite_file)
+    if chosen is None:
+        raise no_topic_error("members")
+    host = settings.config.listen.rpartition(":")[0]
     if chosen.config.interop:
         raise ConfigError(
             "an interop topic has no list of members; use records in place of members"
@@ -255,6 +300,7 @@ def doctor(
     topic: Annotated[
         str | None, typer.Argument(metavar="TOPIC", help="Try to join this too.")
     ] = None,
+    invite_file: options.InviteFile = None,
     secret_file: options.SecretFile = None,
     listen: options.Listen = None,
     routers: options.Routers = None,
@@ -273,10 +319,10 @@ def doctor(
         relay=relay,
         no_iroh=no_iroh,
     )
-    if topic is not None and settings.config.data_dir is None:
-        config = dataclasses.replace(settings.config, data_dir=default_data_dir(topic))
+    settings, chosen = choose_topic(settings, topic, secret_file, invite_file)
+    if chosen is not None and settings.config.data_dir is None:
+        config = dataclasses.replace(settings.config, data_dir=default_data_dir(chosen.name))
         settings = dataclasses.replace(settings, config=config)
-    chosen = None if topic is None else settings.topic(topic)
     run(
         functools.partial(examine, settings=settings, topic=chosen, secret_file=secret_file),
         as_json=as_json,
@@ -305,7 +351,8 @@ def dht(
 
 @app.command()
 def records(
-    topic: options.TopicName,
+    topic: options.InvitedTopic = None,
+    invite_file: options.InviteFile = None,
     secret_file: options.SecretFile = None,
     minutes: Annotated[int, typer.Option(min=1, max=120, help="How far back to look.")] = 3,
     listen: options.Listen = None,
@@ -316,12 +363,15 @@ def records(
 ) -> None:
     """Show a topic's records of the last minutes."""
     settings = load_settings(config_file, dht_routers=routers, hidden=hidden)
+    settings, chosen = choose_topic(settings, topic, secret_file, invite_file)
+    if chosen is None:
+        raise no_topic_error("records")
     # The file's port and data directory belong to the node that may be running from it.
-    chosen, host = settings.topic(topic), settings.config.listen.rpartition(":")[0]
+    host = settings.config.listen.rpartition(":")[0]
     config = dataclasses.replace(chosen.config, listen=listen or f"{host}:0", data_dir=None)
     secret = read_secrets(chosen, secret_file, None).current
     show = functools.partial(
-        show_records, name=topic, secret=secret, config=config, minutes=minutes
+        show_records, name=chosen.name, secret=secret, config=config, minutes=minutes
     )
     run(show, as_json=as_json)
 
@@ -371,4 +421,4 @@ def sim(
 @app.command()
 def secret() -> None:
     """Print a new random secret."""
-    write_out(secrets.token_hex(32) + "\n")
+    write_out(new_secret() + "\n")

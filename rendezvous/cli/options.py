@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from .invitations import INVITE_VARIABLE
 from .settings import SECRET_VARIABLE
 
 
@@ -14,6 +15,14 @@ def _option(flag: str, metavar: str, help: str) -> Any:
 
 
 TopicName = Annotated[str, Argument(metavar="TOPIC", help="The topic's name.", show_default=False)]
+InvitedTopic = Annotated[
+    str | None,
+    Argument(metavar="TOPIC", help="The topic's name, unless an invitation gives it."),
+]
+InviteFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help=f"Holds the topic and the secret; or set {INVITE_VARIABLE}."),
+]
 Listen = Annotated[
     str | None,
     _option("--listen", "HOST:PORT", "Where to listen. By default, a free port on all interfaces."),

@@ -3,11 +3,12 @@
 import contextlib
 import json
 import logging
+import os
 import queue
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 
 import trio
 
@@ -33,6 +34,7 @@ class _Notes:
     def __init__(self) -> None:
         self._queue = queue.Queue[str | threading.Event](_MAX_NOTES)
         self.as_json = False
+        self.diverted: Callable[[str], object] | None = None
         self._thread: threading.Thread | None = None
 
     def put(self, item: str | threading.Event) -> None:
@@ -61,7 +63,20 @@ def note(text: str, level: str = "info") -> None:
         )
     elif level != "info":
         text = f"{level}: {text}"
-    _notes.put(printable(text) + "\n")
+    if _notes.diverted is None:
+        _notes.put(printable(text) + "\n")
+    else:
+        _notes.diverted(text.removeprefix("* "))
+
+
+@contextlib.contextmanager
+def divert_notes(show: Callable[[str], object]) -> Iterator[None]:
+    """While a chat has the terminal, what is written past it would land in the input line."""
+    _notes.diverted = show if os.isatty(2) else None
+    try:
+        yield
+    finally:
+        _notes.diverted = None
 
 
 def finish_notes(seconds: float) -> None:

@@ -8,6 +8,7 @@ import os
 import re
 import signal
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
@@ -18,10 +19,12 @@ import trio
 
 from .._base.extras import require
 from .._base.tasks import open_background
+from ..config import Config
 from ..config_file import FILE_VERSION, NODE_SETTINGS
 from ..errors import ConfigError, DirectoryInUseError, RendezvousError
 from ..events import Message
 from ..hub.state import Hub
+from ..invitation import Invitation
 from ..node import Node, node_parts
 from ..records.keys import TopicKeys
 from ..startup import open_node, own_certificate
@@ -112,9 +115,24 @@ def describe_plan(plan: Plan) -> dict[str, object]:
 
 async def _open_node(stack: AsyncExitStack, plan: Plan, *, is_service: bool) -> Node:
     config = plan.settings.config
-    if config.data_dir is not None or not is_service:
-        return await stack.enter_async_context(open_node(config))
-    default_dir = default_data_dir(plan.topics[0][0].name)
+    topic = plan.topics[0][0].name
+    if config.data_dir is None and is_service:
+        return await _open_in(stack, config, default_data_dir(topic))
+    if config.data_dir is None and config.name is not None:
+        # Peers pin a name to its key, and would refuse a new one. No name holds a space.
+        try:
+            (folder := default_data_dir(f"{topic} {config.name}")).parent.mkdir(
+                parents=True, exist_ok=True
+            )
+            tempfile.TemporaryFile(dir=folder.parent).close()
+        except (ConfigError, OSError):
+            note("there is nowhere to keep this name's key; give --data-dir", "warning")
+        else:
+            return await _open_in(stack, config, folder)
+    return await stack.enter_async_context(open_node(config))
+
+
+async def _open_in(stack: AsyncExitStack, config: Config, default_dir: Path) -> Node:
     for number in itertools.count(1):  # A second service of one topic is a second peer.
         folder = Path(f"{default_dir}-{number}") if number > 1 else default_dir
         try:
@@ -130,10 +148,12 @@ async def _open_node(stack: AsyncExitStack, plan: Plan, *, is_service: bool) -> 
     return node
 
 
-async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service: bool) -> None:
-    """A service keeps its identity and reads no stdin."""
-    check_plan(plan := load())
-    settings, problem = plan.settings, None
+async def run_service(
+    printer: Printer, *, plan: Plan, reload: Callable[[], Plan] | None, is_chat: bool
+) -> None:
+    """With `reload` it is a service, which keeps its identity and reads no stdin."""
+    check_plan(plan)
+    settings, problem, is_service = plan.settings, None, reload is not None
     configure_logging(settings.log)
 
     async def print_events(name: str, topic: Topic) -> None:
@@ -169,18 +189,26 @@ async def run_service(printer: Printer, *, load: Callable[[], Plan], is_service:
             nursery = await stack.enter_async_context(open_background())
             if client is not None:
                 nursery.start_soon(seed_forever, client, node, list(topics.values()))
-            if is_service:
-                await nursery.start(_reload_forever, load, node, topics, hub)
+            if reload is not None:
+                await nursery.start(_reload_forever, reload, node, topics, hub)
             first = next(iter(topics.values()))
             await printer.listening(node.id, first.addrs, first.iroh_addrs, url)
-            for name, topic in topics.items():
+            printing = {} if is_chat else topics
+            for name, topic in printing.items():
                 printers.start_soon(print_events, name, topic)
             if is_service:
                 systemd.notify("READY=1")
                 stack.callback(systemd.notify, "STOPPING=1")
                 await systemd.feed_watchdog()
-            problem = await send_stdin(first, is_interop=plan.topics[0][0].config.interop)
-        for _ in topics:
+            each, secrets = plan.topics[0]
+            if is_chat:
+                from .terminal.chat import run_chat
+
+                invitation = Invitation.to(each.name, secrets.current, each.config)
+                problem = await run_chat(first, events[each.name], each.config.name, invitation)
+            else:
+                problem = await send_stdin(first, is_interop=each.config.interop)
+        for _ in printing:
             await printed.acquire()
     if problem:
         raise RendezvousError(problem)

@@ -62,6 +62,8 @@ class TopicSettings:
     config: Config
     secret_file: Path | None = None
     previous_secret_file: Path | None = None
+    secret: str | bytes | None = field(default=None, repr=False)
+    """An invitation's."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ class Settings:
 
 
 def read_secrets(topic: TopicSettings, flag: Path | None, previous_flag: Path | None) -> Secrets:
-    if (secret := _find_secret(flag, SECRET_VARIABLE, topic.secret_file)) is None:
+    if (secret := topic.secret or _find_secret(flag, SECRET_VARIABLE, topic.secret_file)) is None:
         raise ConfigError(
             "no secret given; make one with `rendezvous secret > topic.secret`, then pass "
             f"--secret-file topic.secret or set {SECRET_VARIABLE}"

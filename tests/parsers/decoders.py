@@ -38,6 +38,7 @@ from rendezvous.identity.entries import parse_fingerprint
 from rendezvous.identity.peer_list import ListedPeer, sign_peer_list, verify_peer_list
 from rendezvous.identity.succession import Succession, pack_successions, unpack_successions
 from rendezvous.interop.routes import decode_route, encode_route
+from rendezvous.invitation import Invitation, read_invitation, seal
 from rendezvous.messages.batch import sign_batch
 from rendezvous.messages.envelope import (
     encode_envelope,
@@ -421,6 +422,17 @@ DECODERS = {
     ),
     "member-news": Decoder(
         lambda data: read_words(cbor.decode(data)), ProtocolError, [cbor.encode(MEMBER_NEWS)], CBOR
+    ),
+    "invitation": Decoder(
+        lambda data: read_invitation(data.decode(errors="replace")),
+        ConfigError,
+        [Invitation("room", "ab" * 32, (str(HERE),)).encode().encode()],
+    ),
+    "invitation-body": Decoder(
+        lambda data: read_invitation(seal(data[:8192])),
+        ConfigError,
+        [cbor.encode({"t": "a", "s": "b", "d": [str(HERE)], "r": "https://a.example", "h": True})],
+        CBOR,
     ),
     "roll-call": Decoder(decode_roll, ProtocolError, [bytes(20)]),
     "members-file": Decoder(

@@ -21,6 +21,7 @@ from rendezvous.hub import Wallet
 from rendezvous.hub._replays import load_marks
 from rendezvous.identity.database import TrustDatabase
 from rendezvous.identity.entries import hash_token
+from rendezvous.invitation import Invitation, read_invitation
 from rendezvous.messages.group_change import group_chat_id
 from rendezvous.node import node_parts
 from rendezvous.sim.trace import read_header
@@ -134,3 +135,9 @@ def test_a_trace_opens_and_its_scenario_plays(stored):
     header = read_header(stored / "cold-start.trace")
     scenario = sim.parse_scenario(header.scenario, header.name)
     assert sim.run(scenario, seed=header.seed, profile=header.profile).passed
+
+
+def test_the_invitation_opens():
+    assert read_invitation((HERE / "invitation-1" / "room.txt").read_text()) == Invitation(
+        "room", "0f" * 32, ("127.0.0.1:6881",), "https://relay.example", hidden=True
+    )
