@@ -38,6 +38,9 @@ class _Notes:
         self._thread: threading.Thread | None = None
 
     def put(self, item: str | threading.Event) -> None:
+        if (show := self.diverted) is not None and isinstance(item, str):
+            show(item.removeprefix("* ").removesuffix("\n"))
+            return
         if self._thread is None:
             self._thread = threading.Thread(target=self._write_forever, daemon=True)
             self._thread.start()
@@ -63,10 +66,7 @@ def note(text: str, level: str = "info") -> None:
         )
     elif level != "info":
         text = f"{level}: {text}"
-    if _notes.diverted is None:
-        _notes.put(printable(text) + "\n")
-    else:
-        _notes.diverted(text.removeprefix("* "))
+    _notes.put(printable(text) + "\n")
 
 
 @contextlib.contextmanager

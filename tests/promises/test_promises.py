@@ -44,7 +44,9 @@ def stored(tmp_path):
 
 def test_the_public_surface_is_the_promised_one():
     promised, present = set((HERE / "surface.txt").read_text().splitlines()), set(surface())
-    assert not promised - present, "these were promised"
+    # An argument that was required may become optional.
+    broken = {line for line in promised - present if line.removesuffix(" required") not in present}
+    assert not broken, "these were promised"
     assert not present - promised, "list these in surface.txt, or make them private"
 
 

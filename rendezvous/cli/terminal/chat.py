@@ -22,7 +22,7 @@ from ...events import (
 )
 from ...invitation import Invitation
 from ...topic import Topic
-from ..output import divert_notes
+from ..output import divert_notes, finish_notes
 from .labels import Labels, colour
 from .screen import Line, Screen, open_screen
 
@@ -34,6 +34,8 @@ _MAX_NAMED = 5
 _MAX_GATHERED = 4096
 _SEND_SECONDS = 20.0
 _FLUSH_SECONDS = 3.0
+_NOTES_SECONDS = 0.2
+"""For what is on its way to stderr, before the input line is drawn."""
 _DEPARTURES = {"left": "left", "lost": "went out of reach", "untrusted": "lost our trust"}
 _HELP = (
     "/who            lists who is here",
@@ -224,6 +226,7 @@ def _remark_line(text: str, style: str) -> Line:
 async def run_chat(
     topic: Topic, events: AsyncIterator[Event], name: str | None, invitation: Invitation
 ) -> str | None:
+    await trio.to_thread.run_sync(finish_notes, _NOTES_SECONDS)
     async with open_screen() as screen:
         with divert_notes(lambda text: screen.show_nowait(_remark_line(text, _WARNING))):
             return await Chat(topic, screen, name, invitation).run(events)
