@@ -8,6 +8,7 @@ import rendezvous
 
 ROOT = Path(rendezvous.__file__).parent
 NEEDS_AN_EXTRA = {"rendezvous.hub.server"}
+SLOW_TO_LOAD = {"rendezvous.cli.terminal.chat", "rendezvous.cli.terminal.welcome"}
 
 
 def modules():
@@ -38,7 +39,7 @@ def test_our_own_modules_are_imported_at_the_top():
         for _, package, tree in modules()
         for node, target in own_imports(tree, package)
         if node not in tree.body
-    } == NEEDS_AN_EXTRA
+    } == NEEDS_AN_EXTRA | SLOW_TO_LOAD
 
 
 def test_only_a_node_and_a_topic_know_their_own_private_names():
