@@ -20,6 +20,7 @@ from . import options, seed, trust
 from .demo import run_demo
 from .dht import serve_dht, show_records
 from .doctor import examine
+from .help import lay_out_help
 from .invitations import (
     choose_topic,
     find_invitation,
@@ -28,15 +29,28 @@ from .invitations import (
     no_topic_error,
     with_invitation,
 )
+from .lines import read_message
 from .members import show_members
 from .output import note, write_out
 from .running import run
-from .service import Plan, check_plan, default_data_dir, describe_plan, make_plan, run_service
+from .service import (
+    Plan,
+    check_plan,
+    check_routers,
+    default_data_dir,
+    describe_plan,
+    make_plan,
+    run_service,
+)
 from .settings import Settings, load_settings, read_secrets
 from .sim import list_scenarios, play, replay_trace
 from .terminal import is_terminal
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 
 
 app.command("id")(trust.show_id)
@@ -153,6 +167,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
 
         if check or print_config:
             check_plan(plan := load())
+            check_routers(plan.settings.config, is_fatal=check)
             shown = describe_plan(plan)
             text = json.dumps(shown) + "\n" if as_json else tomli_w.dumps(shown)
             write_out(text if print_config else "")
@@ -270,8 +285,16 @@ def members(
 @app.command()
 def send(
     topic: options.TopicName,
-    text: Annotated[str, typer.Argument(metavar="TEXT")],
-    hub: Annotated[str, typer.Option("--hub", metavar="URL", help="The hub to send it through.")],
+    text: Annotated[
+        str | None, typer.Argument(metavar="TEXT", help="By default, all of stdin.")
+    ] = None,
+    *,
+    hub: Annotated[
+        str,
+        typer.Option(
+            "--hub", metavar="URL", help="The hub to send it through. A port alone is on loopback."
+        ),
+    ],
     token_file: options.TokenFile = None,
     pins: options.Pins = None,
     ca_file: options.CaFile = None,
@@ -288,7 +311,7 @@ def send(
     }
     settings = load_settings(config_file, data_dir=data_dir, **flags)
     entries = trust.added_entries_of(settings.config)
-    payload = text.encode(errors="surrogateescape")
+    payload = read_message() if text is None else text.encode(errors="surrogateescape")
     command = functools.partial(
         seed.send, config=settings.seed, entries=entries, topic=topic, payload=payload
     )
@@ -422,3 +445,6 @@ def sim(
 def secret() -> None:
     """Print a new random secret."""
     write_out(new_secret() + "\n")
+
+
+lay_out_help(app)

@@ -1,12 +1,18 @@
 """Standard input as lines of bytes, however it was saved."""
 
 import codecs
+import contextlib
+import os
 
 import trio
 
 from .._base.text import marked_encoding
-from ..errors import RendezvousError
+from ..errors import ConfigError, RendezvousError
 from ._streams import read_some
+from .output import note
+
+_MAX_MESSAGE_BYTES = 1 << 26
+"""It only stops an endless input. The hub applies its topic's own limit."""
 
 
 class LineSplitter:
@@ -52,3 +58,25 @@ async def read_stdin() -> bytes:
         raise RendezvousError(
             f"cannot read stdin ({error.strerror}); to run without it, use serve in place of join"
         ) from None
+
+
+def read_message() -> bytes:
+    """All of stdin. Text loses its byte-order mark and its last line end; other bytes stay."""
+    if os.isatty(0):
+        note(f"* type the message, and end it with {'Ctrl-Z' if os.name == 'nt' else 'Ctrl-D'}")
+    data = bytearray()
+    try:
+        while len(data) <= _MAX_MESSAGE_BYTES and (piece := read_some(0)):
+            data += piece
+    except OSError as error:
+        raise ConfigError(f"cannot read stdin ({error.strerror}); give TEXT instead") from None
+    if len(data) > _MAX_MESSAGE_BYTES:
+        raise ConfigError("stdin is too long for one message; split it")
+    message = bytes(data)
+    with contextlib.suppress(UnicodeDecodeError):
+        text = message.decode(marked_encoding(message) or "utf-8")
+        if "\0" not in text:
+            message = text.removesuffix("\n").removesuffix("\r").encode()
+    if not message:
+        raise ConfigError("there is nothing to send; give TEXT, or pipe it to stdin")
+    return message

@@ -33,7 +33,7 @@ Advertise = Annotated[
 ]
 Routers = Annotated[
     list[str] | None,
-    _option("--dht", "HOST:PORT", "A router of a private DHT to use. Repeats."),
+    _option("--dht", "HOST[:PORT]", "A router of a private DHT, by default on port 6881. Repeats."),
 ]
 Peers = Annotated[
     list[str] | None, _option("--peer", "ID@HOST:PORT", "A member to dial directly. Repeats.")
@@ -58,7 +58,7 @@ TrustMode = Annotated[
 ]
 History = Annotated[
     str | None,
-    _option("--history", "DURATION", "Keep messages this long, as in 24h, and catch up."),
+    _option("--history", "DURATION", "Keep messages this long, as in 24h or 2w, and catch up."),
 ]
 Hidden = Annotated[
     bool, Option("--hidden", help="Leave out the record that the topic's name alone can find.")
@@ -88,4 +88,7 @@ CaFile = Annotated[
 ]
 LogFormat = Annotated[str | None, _option("--log-format", "plain|json", "Of the lines on stderr.")]
 LogLevel = Annotated[str | None, _option("--log-level", "LEVEL", "debug, info, warning or error.")]
-HubListen = Annotated[str | None, _option("--hub", "HOST:PORT", "Serve HTTP here.")]
+HubListen = Annotated[
+    str | None,
+    _option("--hub", "PORT|HOST:PORT|URL", "Serve HTTP here. A port alone is on loopback."),
+]

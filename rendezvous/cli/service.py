@@ -21,11 +21,13 @@ from .._base.extras import require
 from .._base.tasks import open_background
 from ..config import Config
 from ..config_file import FILE_VERSION, NODE_SETTINGS
+from ..discovery import unreachable_routers
 from ..errors import ConfigError, DirectoryInUseError, RendezvousError
 from ..events import Message
 from ..hub.state import Hub
 from ..invitation import Invitation
 from ..node import Node, node_parts
+from ..peers import Address, is_ip
 from ..records.keys import TopicKeys
 from ..startup import open_node, own_certificate
 from ..topic import Topic, topic_parts
@@ -94,6 +96,17 @@ def check_plan(plan: Plan) -> None:
         open_client(settings.seed, ())
 
 
+def check_routers(config: Config, *, is_fatal: bool) -> None:
+    """A running node only warns of these, since it may have other ways to find peers."""
+    listen = Address.parse(config.listen, to_bind=True)
+    routers = [Address.parse(router) for router in config.dht_routers or ()]
+    complaints = unreachable_routers(routers, listen) if is_ip(listen.host) else []
+    if is_fatal and complaints and len(complaints) == len(routers):
+        raise ConfigError(complaints[0])
+    for complaint in complaints:
+        note(complaint, "warning")
+
+
 def describe_plan(plan: Plan) -> dict[str, object]:
     settings, node = plan.settings, describe(plan.settings.config)
     if "data_dir" not in node:
@@ -145,6 +158,13 @@ async def _open_in(stack: AsyncExitStack, config: Config, default_dir: Path) -> 
         else:
             break
     note(f"* the data directory is {folder}")
+    if folder != default_dir:
+        note(
+            f"another node is running on {default_dir}, so this one has a separate identity, "
+            "without that one's tokens, pins and blocks; stop that one first, or choose with "
+            "--data-dir",
+            "warning",
+        )
     return node
 
 

@@ -15,6 +15,7 @@ from ..config import Config
 from ..config_file import build_configs, merged, read_config_file
 from ..errors import ConfigError
 from ..hub.settings import HubConfig
+from .hub_address import hub_settings, hub_url
 
 SECRET_VARIABLE = "RENDEZVOUS_SECRET"
 SECRET_VARIABLES = (SECRET_VARIABLE, "RENDEZVOUS_PREVIOUS_SECRET")
@@ -26,6 +27,11 @@ class LogConfig(Section):
     level: str = "warning"
 
     def __post_init__(self) -> None:
+        for name in ("format", "level"):
+            if isinstance(value := getattr(self, name), str):
+                object.__setattr__(self, name, value.strip().lower())
+        if self.level == "warn":
+            object.__setattr__(self, "level", "warning")
         if self.format not in ("plain", "json"):
             raise ConfigError(f"format must be plain or json, not {self.format!r}")
         if self.level not in ("debug", "info", "warning", "error"):
@@ -52,6 +58,11 @@ class ClientConfig(Section):
                 "no token given; make one on the hub with "
                 "`rendezvous token create me --scope read,write`, then pass "
                 "--token-file or set RENDEZVOUS_TOKEN"
+            )
+        if not token.strip():
+            raise ConfigError(
+                f"the token file {self.token_file} is empty; fill it with what "
+                "`rendezvous token create me --scope read,write` prints on the hub"
             )
         return token.strip() if isinstance(token, str) else "\0"
 
@@ -123,6 +134,10 @@ def load_settings(config_file: Path | None, **flags: Any) -> Settings:
             (given.setdefault(section, {}) if section else given)[key] = value
     if "history" in given:
         given["history"] = {"retention": parse_duration(given["history"])}
+    if "listen" in given.get("hub", {}):
+        given["hub"] |= hub_settings(given["hub"]["listen"])
+    if "url" in given.get("seed", {}):
+        given["seed"]["url"] = hub_url(given["seed"]["url"])
     if "metadata" in given:
         given["metadata"] = dict(map(_parse_pair, given["metadata"]))
     if config_file is None:

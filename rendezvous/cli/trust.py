@@ -35,10 +35,12 @@ Key = Annotated[
     str, typer.Argument(metavar="KEY", help="Hex, ed25519:<hex>, SHA256:<hex>, or a .pub file.")
 ]
 Scopes = Annotated[
-    list[str] | None, typer.Option("--scope", help="read, write, or read,write. Repeats.")
+    list[str] | None,
+    typer.Option("--scope", metavar="SCOPE", help="read, write, or read,write. Repeats."),
 ]
 Resources = Annotated[
-    list[str] | None, typer.Option("--resource", help="A topic that it is limited to. Repeats.")
+    list[str] | None,
+    typer.Option("--resource", metavar="TOPIC", help="A topic that it is limited to. Repeats."),
 ]
 
 

@@ -11,7 +11,9 @@ from rendezvous.errors import UntrustedError
 from rendezvous.identity.index import TrustIndex
 from rendezvous.identity.names import skeleton
 from rendezvous.identity.policy import Claims, Policy
+from rendezvous.node import node_parts
 from rendezvous.swarm.admission import Ticket, decode_ticket
+from tests.support.lab import until
 
 FIRST, SECOND = (KeyPair(bytes([n]) * 32).public for n in (1, 2))
 CYRILLIC_BOB = "b\u043eb"
@@ -94,3 +96,10 @@ async def test_ascii_look_alikes_are_admitted_as_released_but_with_a_warning(cap
     assert policy.is_anothers("nodel", SECOND)
     assert policy.admit(SECOND, Claims("nodel"), b"room").name == "nodel"
     assert "nodel looks like node1" in caplog.text
+
+
+async def test_a_name_in_any_script_is_pinned_and_listed(lab):
+    bob, zoe = await lab.add(name="bob"), await lab.add(name="Zoë")
+    await until(lambda: zoe.id in bob.topic.members)
+    assert bob.topic.members[zoe.id].name == "Zoë"
+    assert node_parts(bob.node).policy.index.entry_for(zoe.id).name == "Zoë"
