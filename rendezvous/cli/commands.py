@@ -112,6 +112,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
         as_json: options.AsJson = False,
         *,
         hub: options.HubListen = None,
+        hub_origin: options.HubOrigins = None,
         check: Annotated[
             bool, typer.Option("--check", help="Check the settings, and exit.")
         ] = False,
@@ -142,6 +143,7 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
                 interop=interop,
                 hidden=hidden,
                 hub__listen=hub,
+                hub__origins=hub_origin or None,
                 log__format=log_format,
                 log__level=log_level,
             )

@@ -9,7 +9,7 @@ _GROUPS = {
     "The topic": "--invite-file --secret-file --previous-secret-file --history --hidden --interop",
     "This node": "--name --metadata --trust --data-dir",
     "The network": "--listen --advertise --dht --public --lan --peer --relay --no-iroh",
-    "Hubs": "--hub --seed-url --token-file --pin --ca-file",
+    "Hubs": "--hub --hub-origin --seed-url --token-file --pin --ca-file",
     "Settings and output": "--config --check --print-config --log-format --log-level --json --help",
 }
 _GROUP_OF = {flag: title for title, flags in _GROUPS.items() for flag in flags.split()}

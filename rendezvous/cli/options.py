@@ -92,3 +92,6 @@ HubListen = Annotated[
     str | None,
     _option("--hub", "PORT|HOST:PORT|URL", "Serve HTTP here. A port alone is on loopback."),
 ]
+HubOrigins = Annotated[
+    list[str] | None, _option("--hub-origin", "URL", "Let web pages from here use the hub.")
+]

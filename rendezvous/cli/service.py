@@ -213,6 +213,8 @@ async def run_service(
                 await nursery.start(_reload_forever, reload, node, topics, hub)
             first = next(iter(topics.values()))
             await printer.listening(node.id, first.addrs, first.iroh_addrs, url)
+            if hub is not None and hub.curl_line is not None and not printer.as_json:
+                note(f"* check the hub from another machine: {hub.curl_line}")
             printing = {} if is_chat else topics
             for name, topic in printing.items():
                 printers.start_soon(print_events, name, topic)

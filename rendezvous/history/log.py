@@ -265,6 +265,14 @@ class MessageLog:
             for payload, author, id, stamp, trusted in rows
         ]
 
+    def cursor_before_last(self, count: int) -> Cursor:
+        """The place after which `page` gives only the newest `count` plain messages."""
+        query = (
+            "SELECT id, position FROM messages WHERE subject IS NULL "
+            "ORDER BY position DESC, id DESC LIMIT 1 OFFSET ?"
+        )
+        return next(((position, id) for id, position in self._read(query, count)), (0, b""))
+
     def arrivals(self, after_row: int) -> list[tuple[int, Message]]:
         """The next plain messages by trusted authors, with their rows: the order of storing."""
         query = (

@@ -2,12 +2,12 @@
 
 import base64
 import hashlib
-import re
 from importlib import resources
 from pathlib import Path
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
@@ -28,9 +28,9 @@ def _asset(name: str) -> bytes:
 
 
 async def _dashboard(request: Request) -> Response:
-    page = _asset("dashboard.html")
-    (script,) = re.findall(rb"<script>(.*?)</script>", page, re.DOTALL)
-    digest = base64.b64encode(hashlib.sha256(script.replace(b"\r\n", b"\n")).digest()).decode()
+    script = _asset("dashboard.js").replace(b"\r\n", b"\n")
+    page = _asset("dashboard.html").replace(b"<script>", b"<script>" + script)
+    digest = base64.b64encode(hashlib.sha256(script).digest()).decode()
     policy = (
         f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; "
         "connect-src 'self'; img-src data:; form-action 'none'; frame-ancestors 'none'"
@@ -52,6 +52,7 @@ async def _on_error(request: Request, error: Exception) -> Response:
     return (error if isinstance(error, Refusal) else Refusal(503, str(error))).response()
 
 
+_PAGE_HEADERS = ["Authorization", "Last-Event-ID", "X-User", "X-Ts", "X-Node", "X-Sig"]
 _BOTH = ["GET", "POST"]
 ROUTES = [
     Route("/", _dashboard),
@@ -71,6 +72,8 @@ ROUTES = [
     Route("/topics/{topic:path}/groups", chat.create_group, methods=["POST"]),
     Route("/topics/{topic:path}/messages", _messages, methods=_BOTH),
     Route("/topics/{topic:path}/events", topic.follow),
+    Route("/topics/{topic:path}/vouchers", topic.issue_voucher, methods=["POST"]),
+    Route("/topics/{topic:path}/traffic", topic.traffic),
 ]
 
 
@@ -81,4 +84,13 @@ def make_app(hub: Hub) -> ASGIApp:
     data_dir, now = hub.node.config.data_dir, hub.node.environment.wall_clock()
     app.state.hub = hub
     app.state.replays = Replays(Path(data_dir) if data_dir else None, int(now * 1000))
-    return Limits(app, hub)
+    if not hub.config.origins:
+        return Limits(app, hub)
+    # It is outside the limits, so that a page can read a 429 too.
+    return CORSMiddleware(
+        Limits(app, hub),
+        allow_origins=hub.config.origins,
+        allow_methods=_BOTH,
+        allow_headers=_PAGE_HEADERS,
+        expose_headers=["Retry-After"],
+    )

@@ -43,10 +43,16 @@ def may_use(entry: PeerEntry, topic: str) -> bool:
     return not allowed or topic in allowed
 
 
-def bearer(request: Request, scope: str) -> PeerEntry:
+def token_of(request: Request) -> str:
+    """Empty if it has none."""
     kind, _, token = request.headers.get("authorization", "").partition(" ")
-    entry = hub_of(request).node.policy.index.entry_for_token(token.strip())
-    if kind.lower() != "bearer" or entry is None:
+    return token.strip() if kind.lower() == "bearer" else ""
+
+
+def bearer(request: Request, scope: str, token: str | None = None) -> PeerEntry:
+    """The entry of `token`, or else of the request's own."""
+    token = token or token_of(request)
+    if not token or (entry := hub_of(request).node.policy.index.entry_for_token(token)) is None:
         raise Refusal(
             401,
             "send a valid bearer token; "
@@ -57,8 +63,12 @@ def bearer(request: Request, scope: str) -> PeerEntry:
     return entry
 
 
+def topic_name(request: Request) -> str:
+    return unicodedata.normalize("NFC", unquote(request.path_params["topic"]))
+
+
 def served_topic(request: Request, entry: PeerEntry | None = None) -> ServedTopic:
-    name = unicodedata.normalize("NFC", unquote(request.path_params["topic"]))
+    name = topic_name(request)
     if entry is not None and not may_use(entry, name):
         raise Refusal(403, "this token is not for that topic")
     if (served := hub_of(request).topics.get(name)) is None:

@@ -9,6 +9,7 @@ from starlette.responses import JSONResponse, Response
 
 from .._base.tasks import open_background
 from ..errors import UnreachableError
+from ..transport import Link
 from ._http import (
     Refusal,
     bearer,
@@ -38,8 +39,17 @@ def _topic_with_members(request: Request, scope: str) -> ServedTopic:
 
 
 async def list_members(request: Request) -> Response:
-    members = _topic_with_members(request, "read").topic.members
-    return JSONResponse({"members": [member_fields(members[id]) for id in sorted(members)]})
+    served = _topic_with_members(request, "read")
+    members = served.topic.members
+    rows = [member_fields(members[id]) | _link_fields(served, id) for id in sorted(members)]
+    return JSONResponse({"members": rows})
+
+
+def _link_fields(served: ServedTopic, member: bytes) -> dict[str, object]:
+    admitted = served.swarm.links.carrier.admitted.get(member)
+    if admitted is None or not isinstance(link := admitted.outlet, Link):
+        return {"path": None, "rtt_ms": None}
+    return {"path": link.path().path, "rtt_ms": round(1000 * link.window.round_trip, 2)}
 
 
 async def send(request: Request) -> Response:

@@ -9,6 +9,7 @@ import logging
 from collections import OrderedDict
 from collections.abc import AsyncGenerator
 from contextlib import suppress
+from dataclasses import replace
 from typing import NoReturn
 
 import trio
@@ -22,6 +23,7 @@ from ..history.log import MessageLog
 from ..messages.kinds import Scope
 from ..swarm.feed import Feed, Reader
 from ..topic import Topic, topic_parts
+from ._traffic import Traffic
 from .shapes import event_fields
 
 _MAX_EVENTS = 4096
@@ -54,6 +56,7 @@ class ServedTopic:
         self.streams = 0
         self.calls = 0
         """Messages and requests for one member that wait for its answer."""
+        self.traffic = Traffic(topic)
         self.swarm = topic_parts(topic).swarm
         self._log = self.swarm.archive.log if self.swarm.archive else None
         self._row = self._log.last_row if self._log else 0
@@ -72,6 +75,7 @@ class ServedTopic:
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._beat_forever)
+            nursery.start_soon(self.traffic.run)
             nursery.start_soon(self._take_late_posts)
             async for event in self.topic.events():
                 self._take(event)
@@ -117,7 +121,7 @@ class ServedTopic:
                 page = [entry for entry in log.arrivals(row) if entry[0] <= self._row]
                 row = page[-1][0] if page else self._row
                 if page:
-                    yield b"".join(_frame(message, resumable=True) for _, message in page)
+                    yield b"".join(self._stored_frame(message) for _, message in page)
             # No await lies between the end of the log and here, so nothing falls in between.
             reader = Reader(self._feed)
             reader.position = self._feed.end
@@ -158,8 +162,13 @@ class ServedTopic:
             self._row = page[-1][0]
             for row, message in page:
                 if self._is_new(message):
-                    self._spread(_frame(message, resumable=True), (row, message.id))
+                    self._spread(self._stored_frame(message), (row, message.id))
         self._row = log.last_row
+
+    def _stored_frame(self, message: Message) -> bytes:
+        """The log holds no names."""
+        name = self.swarm.inbox.name_of(message.author)
+        return _frame(message if name is None else replace(message, name=name), resumable=True)
 
     def _is_new(self, message: Message) -> bool:
         if self._log is None:  # Then each message has only one way here.

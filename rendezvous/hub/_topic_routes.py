@@ -16,6 +16,8 @@ from ._http import (
     hub_of,
     read_body,
     served_topic,
+    token_of,
+    topic_name,
     wait_hung_up,
     whole_number,
 )
@@ -54,8 +56,11 @@ async def list_messages(request: Request) -> Response:
     if "after" in query:
         cursor = hex_bytes(query["after"], "after", 40)
         after = (min(int.from_bytes(cursor[:8]), MAX_STAMP), cursor[8:])
+    last = whole_number(query["last"], "last", 1, _MAX_PAGE) if "last" in query else None
     if archive is None:
         raise Refusal(409, "this topic keeps no history; start the hub with --history")
+    if last is not None:
+        after = max(after, archive.log.cursor_before_last(last))
     page, size, next_page = [], 0, None
     async with aclosing(archive.read(after)) as messages:
         async for message in messages:
@@ -66,18 +71,37 @@ async def list_messages(request: Request) -> Response:
     return JSONResponse({"messages": page, "next": next_page})
 
 
+async def traffic(request: Request) -> Response:
+    return JSONResponse(served_topic(request, bearer(request, "read")).traffic.fields())
+
+
+async def issue_voucher(request: Request) -> Response:
+    served_topic(request, bearer(request, "read"))
+    voucher = hub_of(request).vouchers.issue(token_of(request), topic_name(request))
+    return JSONResponse({"voucher": voucher})
+
+
 async def follow(request: Request) -> Response:
-    served, hub = served_topic(request, bearer(request, "read")), hub_of(request)
-    last = request.headers.get("last-event-id")
-    last_id = hex_bytes(last, "Last-Event-ID", 32) if last else None
+    hub, query = hub_of(request), request.query_params
+    token: str | None = token_of(request)
+    if not token and "voucher" in query:
+        token = hub.vouchers.spend(query["voucher"], topic_name(request))
+        if token is None:
+            raise Refusal(401, "this voucher is used, too old or for another topic; get a new one")
+    served = served_topic(request, bearer(request, "read", token))
+    last = request.headers.get("last-event-id") or query.get("after")
+    last_id = hex_bytes(last, "Last-Event-ID or after", 32) if last else None
     check_room_to_wait(hub)
     if request.method == "HEAD":
         return Response(media_type="text/event-stream")
-    return _EventStream(request, served, last_id)
+    return _EventStream(request, token, served, last_id)
 
 
 class _EventStream(Response):
-    def __init__(self, request: Request, served: ServedTopic, last_id: bytes | None) -> None:
+    def __init__(
+        self, request: Request, token: str | None, served: ServedTopic, last_id: bytes | None
+    ) -> None:
+        self._token = token
         self._request = request
         self._served = served
         self._last_id = last_id
@@ -89,7 +113,7 @@ class _EventStream(Response):
 
         async def until_revoked() -> None:
             try:
-                while served_topic(self._request, bearer(self._request, "read")):
+                while served_topic(self._request, bearer(self._request, "read", self._token)):
                     await hub_of(self._request).node.policy.index.changed.wait()
             except Refusal:
                 nursery.cancel_scope.cancel()

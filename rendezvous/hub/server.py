@@ -7,10 +7,10 @@ bounded.
 
 import logging
 import socket
-import ssl
 import sys
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import hypercorn
@@ -27,9 +27,9 @@ from ..node import Node, node_parts
 from ..peers import Address, Reach, reach
 from ..startup import own_certificate
 from ..topic import Topic
-from ..transport.tls import load_into
 from ._app import make_app
 from ._served_topic import ServedTopic
+from ._tls import HubTls
 from .settings import HubConfig
 from .state import Hub
 
@@ -77,10 +77,10 @@ class _Connection(trio.abc.Stream):
 
 
 class _Acceptor:
-    def __init__(self, hub: Hub, context: ssl.SSLContext | None) -> None:
+    def __init__(self, hub: Hub, tls: HubTls | None) -> None:
         self.sockets: set[trio.socket.SocketType] = set()
         self._hub = hub
-        self._context = context
+        self._tls = tls
         self._app = wrap_app(make_app(hub), 0, "asgi")  # type: ignore[arg-type]
         self._worker = WorkerContext(None)
         self._config = hypercorn.Config.from_mapping(
@@ -108,9 +108,10 @@ class _Acceptor:
 
     async def _serve(self, connection: _Connection, is_too_many: bool) -> None:
         stream: Any = connection
-        if self._context is not None:
-            stream = trio.SSLStream(stream, self._context, server_side=True, https_compatible=True)
         try:
+            if self._tls is not None:
+                context = self._tls.context_at(connection.socket.getsockname()[0])
+                stream = trio.SSLStream(stream, context, server_side=True, https_compatible=True)
             if is_too_many:
                 with trio.move_on_after(2), suppress(trio.BrokenResourceError):
                     await stream.receive_some()
@@ -144,14 +145,16 @@ async def open_hub(
     parts = node_parts(node)
     listen = await parts.environment.resolve_listen(config.listen or "")
     listen = Address(listen.host or "0.0.0.0", listen.port)
-    certificate, context = own_certificate(config) or parts.identity.certificate, None
+    certificate, tls = own_certificate(config) or parts.identity.certificate, None
     if config.tls or config.tls_certificate or reach(listen.host) is not Reach.MACHINE:
-        context = load_into(ssl.create_default_context(ssl.Purpose.CLIENT_AUTH), certificate)
-        context.set_alpn_protocols(["http/1.1"])
+        as_given = Address.parse(config.listen or "", to_bind=True)
+        tls = HubTls(certificate, config, [each.host for each in (as_given, *node.addrs)])
+        if parts.config.data_dir is not None:
+            tls.save_authority(Path(parts.config.data_dir))
     # A client that trusts us through an authority takes a list only under that same key.
     signer = certificate if can_sign_lists(certificate) else parts.identity.certificate
     hub = Hub(parts, {name: ServedTopic(topic) for name, topic in topics.items()}, config, signer)
-    acceptor = _Acceptor(hub, context)
+    acceptor = _Acceptor(hub, tls)
     _allow_descriptors(config.max_connections + _NODE_DESCRIPTORS)
     try:
         bound = socket.create_server(listen, family=listen.family, backlog=1024)
@@ -163,11 +166,12 @@ async def open_hub(
             for served in hub.topics.values():
                 nursery.start_soon(served.run)
             host = listen.host if reach(listen.host) else node.addrs[0].host
+            if tls is not None and config.hosts:
+                host = config.hosts[0]
+            url = f"{'https' if tls else 'http'}://{Address(host, sock.getsockname()[1])}"
+            hub.curl_line = tls.curl_line(url) if tls else None
             try:
-                yield (
-                    hub,
-                    f"{'https' if context else 'http'}://{Address(host, sock.getsockname()[1])}",
-                )
+                yield hub, url
             finally:
                 for client in acceptor.sockets:
                     client.close()

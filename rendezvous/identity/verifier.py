@@ -2,7 +2,8 @@
 
 import enum
 import ssl
-from collections.abc import Callable, Collection
+import sys
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -34,6 +35,14 @@ class Pinned:
         except ValueError:
             return False
 
+    def accepts_chain(self, first: bytes, chain: Iterable[bytes]) -> bool:
+        """A handshake proves only the first one's key, so no certificate of another key counts."""
+        try:
+            key = spki_of(first)
+        except ValueError:
+            return False
+        return any(self.accepts_certificate(der) and spki_of(der) == key for der in (first, *chain))
+
 
 @dataclass(frozen=True)
 class Authorities:
@@ -61,6 +70,14 @@ def _trusting(ca_file: Path | None) -> ssl.SSLContext:
                 text = without_mark(start + file.read(_MAX_BUNDLE_BYTES)).decode("ascii", "ignore")
                 return ssl.create_default_context(cadata=text or "none")
     return ssl.create_default_context(cafile=ca_file)
+
+
+def _chain_of(connection: ssl.SSLObject) -> list[bytes]:
+    if sys.version_info >= (3, 13):
+        return list(connection.get_unverified_chain())
+    # Python 3.11 and 3.12 have the same method, but only on the object inside.
+    chain = connection._sslobj.get_unverified_chain()  # type: ignore[attr-defined]
+    return [ssl.PEM_cert_to_DER_cert(each.public_bytes()) for each in chain or ()]
 
 
 class ServerCheck:
@@ -99,7 +116,8 @@ class ServerCheck:
             self.failure = error.verify_message
             raise
         der = connection.getpeercert(binary_form=True) or b""
-        if isinstance(self.verifier, Pinned) and not self.verifier.accepts_certificate(der):
+        verifier = self.verifier
+        if isinstance(verifier, Pinned) and not verifier.accepts_chain(der, _chain_of(connection)):
             self.failure = "its certificate is not the pinned one"
             raise ssl.SSLError(self.failure)
         self.spki = spki_of(der)

@@ -41,7 +41,8 @@ async def test_a_client_lists_follows_tells_and_asks_a_member(nursery):
         nursery.start_soon(echo, worker.topic)
         shown = {"peer": (peer := worker.id.hex()), "name": None, "metadata": AWKWARD}
         assert await next_event(events, "member_up") == shown
-        assert await client.topic_members("room") == [shown]
+        (listed,) = await client.topic_members("room")
+        assert listed.pop("rtt_ms") > 0 and listed == shown | {"path": "direct"}
 
         id = await client.send_to_member("room", peer, b"stop")
         message = await anext(worker.topic.messages())

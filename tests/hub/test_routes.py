@@ -161,6 +161,16 @@ async def test_connections_beyond_the_limit_get_429_and_streams_leave_room_for_p
         assert (response.status_code, response.json()) == (429, {"error": "too many connections"})
 
 
+async def test_last_gives_the_newest_messages_in_order(nursery):
+    hub = await start_hub(nursery)
+    for text in "abcd":
+        await hub.call("POST", "/topics/room/messages", "write", content=text)
+    for query, wanted in (("last=2", "cd"), ("last=9", "abcd"), ("last=3&limit=1", "b")):
+        page = (await hub.call("GET", f"/topics/room/messages?{query}", "read")).json()
+        assert "".join(message["text"] for message in page["messages"]) == wanted
+    assert (await hub.call("GET", "/topics/room/messages?last=0", "read")).status_code == 400
+
+
 async def test_tls_uses_the_nodes_own_certificate(nursery):
     hub = await start_hub(nursery, tls=True)
     pin = hash_fingerprint(hub.member.parts.identity.certificate.der)

@@ -181,10 +181,12 @@ async def _responses(hub):
             await client.members("room", chat)
             await client.send_to_group("room", chat, "text")
             await client.read_group("room", chat)
-    for path in ("/healthz", "/readyz", "/peers/keys"):
-        lines += [
-            f"GET {path}: {key}" for key in _keys((await hub.call("GET", path, "read")).json())
-        ]
+    for route in (
+        *("GET /healthz", "GET /readyz", "GET /peers/keys"),
+        *("GET /topics/{topic}/traffic", "POST /topics/{topic}/vouchers"),
+    ):
+        response = await hub.call(*route.format(topic="room").split(), "read")
+        lines += [f"{route}: {key}" for key in _keys(response.json())]
     with mock.patch.object(Topic, "send", side_effect=UnreachableError(_ID, "gone", "it left")):
         refusal = await hub.call("POST", f"/topics/room/members/{_ID}/messages", "write")
     return lines + [f"hub refusal: {key}" for key in refusal.json()]

@@ -57,6 +57,12 @@ class Page:
     async def screenshot(self, path):
         path.write_bytes(base64.b64decode((await self.call("Page.captureScreenshot"))["data"]))
 
+    async def emulate(self, width, height, scheme):
+        screen = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        await self.call("Emulation.setDeviceMetricsOverride", **screen)
+        features = [{"name": "prefers-color-scheme", "value": scheme}]
+        await self.call("Emulation.setEmulatedMedia", features=features)
+
 
 @asynccontextmanager
 async def open_page(url, profile):
