@@ -204,7 +204,9 @@ async def _open_topic(
         (invitation := read_invitation(invite)).warn_of_other_routers(config)
         name, secret, config = invitation.topic, invitation.secret, invitation.applied_to(config)
     if name is None or secret is None:
-        raise ConfigError("open_topic needs a topic name and a secret, or an invite")
+        raise ConfigError(
+            "open_topic needs an invite, or a name and a secret; make one with `rendezvous secret`"
+        )
     # Checked first, so that bad arguments open no socket.
     secrets = topic_secrets(
         TopicKeys(name, secret, config.secret_rotation), previous_secret, config

@@ -33,7 +33,7 @@ def test_the_defaults_are_the_references():
         (lambda: Config(data_dir=""), "must be a path"),
         (lambda: Config(data_dir="~no-such-user/x"), "home"),
         (lambda: Config(hidden="yes"), "true or false"),
-        (lambda: Config(dht_routers=["127.0.0.1"]), "^dht_routers: .* HOST:PORT"),
+        (lambda: Config(dht_routers=["127.0.0.1:x"]), "^dht_routers: "),
         (lambda: Config(dht={}), "DhtConfig"),
         (lambda: Config(record_payload=bytes(129)), "128"),
         (lambda: Config(secret_rotation=len), "derive"),

@@ -33,6 +33,7 @@ def loopback(**settings):
     return dataclasses.replace(LOOPBACK, **settings)
 
 
+@pytest.mark.scenarios
 async def test_one_of_five_stops_reading_and_so_does_a_local_reader(nursery):
     limit, queues = 4 << 20, QueueConfig(inbox_events=1000)
     config = loopback(links=LinkConfig(max_backlog_bytes=limit, redial_for=0))
@@ -105,6 +106,7 @@ async def test_a_reset_in_the_middle_loses_nothing(nursery, moment):
     await talk(*members)
 
 
+@pytest.mark.scenarios
 async def test_a_link_that_dies_one_way_is_redialled_with_backoff_and_little_logging(
     nursery, caplog
 ):

@@ -17,7 +17,7 @@ SCENARIO = sim.parse_scenario(
     ]
     """
 )
-_miss, _feed = Inbox.miss, Inbox._feed
+_miss, _feed = Inbox.miss, Inbox.feed
 
 
 def test_a_long_pause_is_accounted_for():
@@ -38,8 +38,8 @@ def _swapped(self, messages):
     [
         ("miss", lambda *_: None, "was told of 0 missed"),
         ("miss", lambda self, author, scope, n: _miss(self, author, scope, n + 1), "but did not"),
-        ("_feed", lambda self, messages: _feed(self, [*messages] * 2), "twice"),
-        ("_feed", _swapped, "out of order"),
+        ("feed", lambda self, messages: _feed(self, [*messages] * 2), "twice"),
+        ("feed", _swapped, "out of order"),
     ],
 )
 def test_a_breach_fails_the_scenario(monkeypatch, name, broken, complaint):

@@ -9,6 +9,7 @@ from tests.support.browser import chromium
 from tests.support.commands import run
 
 
+@pytest.mark.scenarios
 def test_a_seed_gives_one_trace_in_any_process_and_a_replay_finds_the_first_difference(tmp_path):
     (scenario := tmp_path / "s.toml").write_text(EVERYTHING)
     trace = tmp_path / "trace"

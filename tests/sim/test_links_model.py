@@ -263,6 +263,7 @@ async def test_datagrams_wait_for_a_frozen_process_up_to_a_bound(lab):
 
 async def test_a_paused_member_reads_nothing_until_it_resumes_and_can_be_killed(lab):
     author, reader = await lab.add_swarm(2)
+    await trio.sleep(1)  # The first frames of the new link need the reader's answer.
     reader.host.pause(3)
     await author.topic.broadcast(b"wake up")
     await trio.sleep(2.9)

@@ -99,6 +99,7 @@ def test_each_missed_expectation_is_named():
     assert "everyone should be joined" in result.failures[1]
 
 
+@pytest.mark.scenarios
 def test_the_reference_is_slower_to_a_first_peer_and_blind_to_a_wrong_clock():
     ours, theirs = (sim.run("warm-join", profile=profile) for profile in ("default", "reference"))
     assert 2 * ours.metrics["first_peer_s.p50"] < theirs.metrics["first_peer_s.p50"]

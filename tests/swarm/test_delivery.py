@@ -11,6 +11,7 @@ from rendezvous.testing import open_local_dht
 from tests.support.lab import LOOPBACK, components, start_member, until
 
 
+@pytest.mark.scenarios
 async def test_thirty_nodes_deliver_everything_once_before_and_after_a_third_die(nursery):
     random = Random(1)
 
