@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+from rendezvous import sim
 from tests.sim.test_scenarios import EVERYTHING
 from tests.support.browser import chromium
 from tests.support.commands import run
@@ -58,7 +59,10 @@ def test_the_report_draws_both_profiles_at_any_time_and_keeps_text_as_text(tmp_p
 
     split, end = page(35), page(200)
     captions = [re.findall(r"nodes, \d+ links, (\d+) component", dom) for dom in (split, end)]
-    assert (captions[0], captions[1][0]) == (["3", "3"], "1")
+    traces = (sim.run(scenario, seed=3, profile=each).trace for each in ("default", "reference"))
+    counts = [[e[3] for e in trace if e[2] == "sample" and e[0] <= 35][-1] for trace in traces]
+    assert counts[0] > 1
+    assert (captions[0], captions[1][0]) == (list(map(str, counts)), "1")
     assert end.count("<polyline") == 6
     assert "&lt;/script&gt;&lt;img" in end
     assert "<img" not in end
