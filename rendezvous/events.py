@@ -9,23 +9,26 @@ from .peers import Id
 
 @dataclass(frozen=True, slots=True)
 class Message:
-    """A payload from another member, with its author's signature already checked."""
+    """A message from another member. Its author's signature has already been checked."""
 
     payload: bytes
+    """The bytes that the author sent."""
     author: Id
-    """Empty in an interop topic, whose messages have no author."""
+    """The id of the member that sent it. It is empty in an interop topic, which has no authors."""
     id: Id
+    """The message's own id, which is the one that its author got back on sending it."""
     stamp: int
-    """The author's hybrid logical clock. A reply always has a higher stamp than its cause."""
+    """A number that orders messages. A reply always has a higher stamp than its cause."""
     catch_up: bool = False
+    """Whether it came from another member's history, and so may be out of order."""
     name: str | None = field(default=None, compare=False)
-    """Its author's, as the list of members had it when this was delivered."""
+    """The author's name, as `Topic.members` had it when the message was delivered."""
     direct: bool = False
-    """Whether it was sent to us alone."""
+    """Whether it was sent to this node alone, with `Topic.send`."""
 
     @property
     def timestamp(self) -> float:
-        """The stamp as Unix seconds."""
+        """The time of sending in Unix seconds, as the stamp gives it."""
         return (self.stamp >> 16) / 1000
 
 
@@ -34,39 +37,62 @@ class Member:
     """Another node in the swarm, as it describes itself."""
 
     id: Id
+    """The member's public key, by which `Topic.send` and `Topic.request` address it."""
     name: str | None
-    """None if it has none, or claims one that is pinned to another key here."""
+    """Its `Config.name`. This is None if it has none, or if the name belongs to another key here.
+    """
     metadata: Mapping[str, str] = field(hash=False)
+    """What it has set with `Config.metadata` or `Topic.set_metadata`."""
 
 
 @dataclass(frozen=True, slots=True)
 class MemberUp:
+    """A member has joined the swarm, or has come back."""
+
     member: Member
+    """The member that is now in `Topic.members`."""
 
 
 @dataclass(frozen=True, slots=True)
 class MemberChanged:
-    """Its metadata or its name is new."""
+    """A member has new metadata or a new name."""
 
     member: Member
+    """The member as it is now."""
 
 
 @dataclass(frozen=True, slots=True)
 class MemberDown:
+    """A member is no longer in `Topic.members`."""
+
     member: Member
+    """The member as it was last known."""
     reason: str
-    """`left`, `lost` (a crash or a split), `restarted` (a `MemberUp` follows) or `untrusted`."""
+    """Why the member is gone.
+
+    - `left`: It closed the topic.
+    - `lost`: It crashed, froze, or is on the far side of a split in the network.
+    - `restarted`: It started again under the same key. A `MemberUp` follows.
+    - `untrusted`: This node no longer trusts its key.
+    """
 
 
 @dataclass(frozen=True, slots=True)
 class NeighborUp:
+    """This node has a new neighbour, which is a member that it exchanges broadcasts with."""
+
     peer: Id
+    """The neighbour's id."""
 
 
 @dataclass(frozen=True, slots=True)
 class NeighborDown:
+    """A member is no longer this node's neighbour. It may still be in the swarm."""
+
     peer: Id
+    """The former neighbour's id."""
     reason: str
+    """What happened, in words for a person to read."""
 
 
 IT_LEFT = "it left"
@@ -78,16 +104,18 @@ EVICTIONS = (IT_MADE_ROOM, WE_MADE_ROOM)
 
 @dataclass(frozen=True, slots=True)
 class JoinFailed:
-    """A peer that we were asked to join could not be joined."""
+    """An attempt to join the swarm through one peer has failed."""
 
     peer: Id
+    """The id of the peer that was tried."""
     reason: str
+    """What went wrong, in words for a person to read."""
     refused: bool = False
-    """It was reached, but does not share this topic and secret."""
+    """Whether the peer was reached, but one side did not admit the other to this topic."""
     clock_offset: float | None = None
-    """Seconds by which its clock is ahead of ours, when that was the cause."""
+    """The seconds by which the peer's clock is ahead of ours, if that was the cause."""
     untrusted: bool = False
-    """It shares the secret, but one side does not trust the other's key."""
+    """Whether the peer has the secret, but one side does not trust the other's key."""
 
 
 NO_ROOM = "it has no room for us"
@@ -102,36 +130,51 @@ def has_answered(failure: JoinFailed) -> bool:
 
 @dataclass(frozen=True, slots=True)
 class Lagged:
-    """This reader fell behind, and the `count` events before the next one were dropped."""
+    """This reader of `Topic.events` fell too far behind, and its oldest events were dropped."""
 
     count: int
+    """The number of events that were dropped before the next one."""
 
 
 @dataclass(frozen=True, slots=True)
 class Missed:
-    """The next `count` messages of this author will never be delivered: no neighbour has them."""
+    """Some of one author's messages will never be delivered, because no neighbour has them."""
 
     author: Id
+    """The id of the member that sent them."""
     count: int
+    """The number of messages that were missed."""
 
 
 class State(enum.StrEnum):
+    """How far a topic has come in joining its swarm."""
+
     SEARCHING = "searching"
+    """The node is looking for members, or is dialling those that it found."""
     DHT_UNREACHABLE = "dht_unreachable"
+    """No DHT node answers. Check the routers, and that UDP is allowed out."""
     NOBODY_HERE = "nobody_here"
+    """The search works, but no other member has been found."""
     WRONG_SECRET = "wrong_secret"
+    """Others use this topic's name with another secret, or a peer refused ours."""
     PEERS_UNREACHABLE = "peers_unreachable"
+    """Members were found, but none of them could be dialled."""
     NOT_TRUSTED = "not_trusted"
+    """A peer has the secret, but one side does not trust the other's key."""
     CLOCK_SKEW = "clock_skew"
+    """A peer's clock is too far from ours, or ours is years behind."""
     JOINED = "joined"
+    """The node has at least one neighbour."""
 
 
 @dataclass(frozen=True, slots=True)
 class Status:
-    """Whether we have a neighbour, and if not, why not."""
+    """Whether this node has joined the swarm, and if not, why not."""
 
     state: State
+    """The state, for a program to act on."""
     detail: str
+    """The cause and any cure, in words for a person to read."""
 
 
 JOINED = Status(State.JOINED, "connected to the swarm")
@@ -148,3 +191,4 @@ Event = (
     | MemberChanged
     | MemberDown
 )
+"""Anything that `Topic.events` yields. A later release may add kinds."""

@@ -38,14 +38,20 @@ class Address(NamedTuple):
     """A host and a port. It prints as `host:port`, with an IPv6 host in brackets."""
 
     host: str
+    """A host name or an IP address, without brackets."""
     port: int
+    """The port's number."""
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @classmethod
     def parse(cls, text: str, *, to_bind: bool = False) -> Self:
-        """Read `host:port`. An address to bind may have no host, or port 0."""
+        """Read `HOST:PORT`. With `to_bind`, the host may be empty and the port may be 0.
+
+        Raises:
+            ConfigError: The text is not an address, or the port is out of range.
+        """
         host, colon, port = text.strip().rpartition(":")
         if host.startswith("[") and host.endswith("]"):
             host = host[1:-1]
@@ -139,21 +145,27 @@ def _unpack_all(packed: list[object], limit: int) -> tuple[Address, ...]:
 
 @dataclass(frozen=True, slots=True)
 class Peer:
-    """A peer's key, with whatever is known of how to reach it."""
+    """A peer's id, with whatever is known of how to reach it."""
 
     id: bytes
+    """The peer's Ed25519 public key, which has 32 bytes."""
     addrs: tuple[Address, ...] = ()
+    """The TCP addresses at which it can be dialled."""
     spki: bytes | None = None
     """The SHA-256 of the SubjectPublicKeyInfo of its TLS certificate."""
     payload: bytes = b""
-    """The application's own bytes from this peer's record."""
+    """The bytes that the peer's program put in its record, as with `Config.record_payload`."""
     iroh: IrohRoute | None = None
     interop: bool = False
     """Whether it speaks plain iroh-gossip, as distributed-topic-tracker does."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        """Read `ID@HOST:PORT`."""
+        """Read `ID@HOST:PORT`, where `ID` is 64 hex digits.
+
+        Raises:
+            ConfigError: The text does not have that form.
+        """
         key, at, address = text.strip().partition("@")
         if not at or not re.fullmatch(r"[0-9a-fA-F]{64}", key):
             raise ConfigError(
