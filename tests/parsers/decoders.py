@@ -1,5 +1,6 @@
 """Every decoder of ours, with inputs that it takes and the error with which it may refuse."""
 
+import contextlib
 import functools
 import json
 import tempfile
@@ -11,14 +12,16 @@ from typing import NamedTuple
 
 import cbor2
 import tomli_w
+import trio
 
 from rendezvous import Address, ConfigError, Member, Peer, StartupError, read_secret, sim
-from rendezvous._base import cbor
+from rendezvous._base import cbor, secp256k1
 from rendezvous._base.bencode import bdecode, bencode
 from rendezvous._base.durations import parse_duration
 from rendezvous.chat.canonical import Fields
 from rendezvous.chat.membership import merge
 from rendezvous.chat.wallet import parse_address
+from rendezvous.cli.hub_address import hub_settings, hub_url
 from rendezvous.cli.lines import LineSplitter
 from rendezvous.cli.settings import load_settings
 from rendezvous.dht import DhtConfig, MutableItem, krpc
@@ -31,10 +34,14 @@ from rendezvous.gossip.run_messages import Forgot, Jump, Note, Notes, Piece, Sto
 from rendezvous.history import released_sync, sync
 from rendezvous.history.fetch import Puller
 from rendezvous.history.files import ClockFile
+from rendezvous.hub._replays import load_marks
+from rendezvous.hub._vouchers import Vouchers
 from rendezvous.hub.connection import HubError, hub_host, parse_object
 from rendezvous.identity import Certificate
 from rendezvous.identity.certificate import spki_of
 from rendezvous.identity.entries import parse_fingerprint
+from rendezvous.identity.key_files import parse_key_file
+from rendezvous.identity.names import parse_name, skeleton
 from rendezvous.identity.peer_list import ListedPeer, sign_peer_list, verify_peer_list
 from rendezvous.identity.succession import Succession, pack_successions, unpack_successions
 from rendezvous.interop.routes import decode_route, encode_route
@@ -67,6 +74,9 @@ from rendezvous.transport.bulk import Reassembly
 from rendezvous.transport.framing import FrameReader
 from rendezvous.transport.handshake import Handshake, _read_hello
 from tests.support.logs import KEYS, NOW, TOPIC, batch, open_log
+
+from . import conversations
+from .conversations import series
 
 
 class Notation(NamedTuple):
@@ -115,6 +125,13 @@ RUN_MESSAGES = {
 }
 SUCCESSIONS = pack_successions((Succession.sign(type(KEYS)(b"o" * 32), KEYS),))
 TICKET = {"minute": 5, "proofs": [bytes(32)], "age": 7, "name": "me", "secret_only": ["a*"]}
+_WIDE_TICKET = {
+    "minute": 5,
+    "proofs": [],
+    "age": 7,
+    "unicode_name": "Zoë",
+    "tls": [b"k", bytes(32)],
+}
 SYNC_REQUESTS = [
     {"since": 0, "ranges": [["", bytes(32)], ["1a", bytes(64)]], "floors": [[KEYS.public, 5]]},
     {"ids": batch([1]).ids},
@@ -258,6 +275,35 @@ def _signed_word(purpose, body):
     return KEYS.public + KEYS.sign(words._subject(purpose, TOPIC, body)) + body
 
 
+def _cbor_for_version_5(data):
+    """The check that stands before cbor2 5 must take nothing that cbor2 6 is told to refuse."""
+    item = data[: cbor.check_shape(data)]
+    with contextlib.suppress(cbor2.CBORError):  # Text that is not UTF-8 is left to the library.
+        cbor2.loads(item)
+        cbor.decode(item)
+    return item
+
+
+def _voucher(text):
+    async def spend():
+        vouchers = Vouchers()
+        issued = vouchers.issue("token", "room")
+        assert vouchers.spend(text, "room") is None
+        return vouchers.spend(issued, "room")
+
+    return trio.run(spend)
+
+
+def _wallet_signature(data):
+    """Both libraries must find the same keys."""
+    if len(data) != 96:  # The caller has checked the lengths.
+        return None
+    signature, digest = data[:64], data[64:]
+    keys = secp256k1.Portable().recover(signature, digest)
+    assert keys == secp256k1.curve().recover(signature, digest)
+    return keys
+
+
 def _json(*items):
     return list(map(JSON.dumps, items))
 
@@ -271,7 +317,10 @@ DECODERS = {
         CBOR,
     ),
     "ticket": Decoder(
-        decode_ticket, ProtocolError, [cbor.encode(TICKET | {"successions": SUCCESSIONS})], CBOR
+        decode_ticket,
+        ProtocolError,
+        [cbor.encode(TICKET | {"successions": SUCCESSIONS}), cbor.encode(_WIDE_TICKET)],
+        CBOR,
     ),
     "gossip": Decoder(codec.decode, ProtocolError, list(map(codec.encode, GOSSIP))),
     "route": Decoder(
@@ -446,6 +495,58 @@ DECODERS = {
             }
         ),
         JSON,
+    ),
+    "suspicion-body": Decoder(
+        lambda data: words.open_suspicion(TOPIC, _signed_word(b"suspicion", data), _ENTRY),
+        ProtocolError,
+        [cbor.encode(_ENTRY.token)],
+    ),
+    "comparison": Decoder(
+        functools.partial(conversations.comparison, _ENTRY),
+        ProtocolError,
+        [series(*map(cbor.encode, COMPARISONS))],
+    ),
+    "link-frames": Decoder(
+        conversations.link_frames,
+        (),
+        [
+            series(*(kind + number.to_bytes(8) for number in (1, 2) for kind in (b"\1", b"\2"))),
+            series(b"\0", b"\4\0\x20part", b"\4\1end", b"\5", b"\6\1", b"\x08", b"\7", b"\3"),
+        ],
+    ),
+    "direct-frames": Decoder(
+        conversations.direct_frames,
+        ProtocolError,
+        [
+            series(b"\1\0\0\0\1lo", b"\x83\0\0\0\1ng", b"\x80\0\0\0\3hi", b"\x83\0\0\0\2ok"),
+            series(b"\2\0\0\0\1", b"\3\0\0\0\1data", b"\4\0\0\0\4\0\0\1\0", b"\5\0\0\0\4\1"),
+        ],
+    ),
+    "cbor-shape": Decoder(_cbor_for_version_5, ValueError, [cbor.encode(TICKET), _CONTENT], CBOR),
+    "name": Decoder(
+        _from_text(lambda text: skeleton(parse_name(text))),
+        ConfigError,
+        [name.encode() for name in ("m1@a.b", "Zoe\u0308", "\u0430\uff42")],
+    ),
+    "key-file": Decoder(
+        lambda data: parse_key_file(data, Path("other.pub")),
+        ConfigError,
+        [KEYS.public, f"id  {KEYS.public.hex()}\r\n".encode("utf-16")],
+    ),
+    "hub-address": Decoder(
+        _from_text(lambda text: (hub_url(text), hub_settings(text))),
+        ConfigError,
+        [b"8080", b"a.b:1", b"https://[::1]:80/", b"http://localhost"],
+    ),
+    "hub-clock-file": Decoder(
+        _from_file(load_marks),
+        StartupError,
+        _json({"version": 1, "stamp": 5}, {"version": 2, "stamp": 5, "wallets": {"0xaa": 6}}),
+        JSON,
+    ),
+    "voucher": Decoder(_from_text(_voucher), (), [b"a" * 32]),
+    "wallet-signature": Decoder(
+        _wallet_signature, (), [secp256k1.curve().sign(b"k" * 32, b"d" * 32)[:64] + b"d" * 32]
     ),
     "contacts-file": Decoder(
         _from_file(lambda path: load_contacts(path, [HERE])),
