@@ -61,7 +61,7 @@ class Config(Section):
 
     # Of each topic.
     peers: Sequence[str] = ()
-    """`ID@HOST:PORT` of members to dial whenever we have no neighbour."""
+    """Members to dial whenever there is no neighbour, each as `ID@HOST:PORT`."""
     interop: bool = False
     """Be a plain distributed-topic-tracker member: raw payloads, no admission and no author."""
     metadata: Mapping[str, str] = field(default_factory=dict, hash=False)

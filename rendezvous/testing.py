@@ -32,7 +32,7 @@ _START_SECONDS = 30.0
 @dataclass(frozen=True)
 class LocalDht:
     routers: tuple[str, ...]
-    """`host:port` of each node. Any one will do for `Config.dht_routers` or `--dht`."""
+    """The address of each node. Any one will do for `Config.dht_routers` or `--dht`."""
 
     def config(self, **settings: Any) -> Config:
         """A `Config` that stays on this DHT and on loopback, with any other settings given."""
