@@ -29,63 +29,105 @@ _ROUTER_PORT = 6881
 
 @dataclass(frozen=True, kw_only=True)
 class Config(Section):
-    """Use `dataclasses.replace` to derive one from another.
+    """The settings of a node and its topics. Every one has a default.
 
-    A duration is given as seconds, a `timedelta` or text such as "90s", and is read as seconds.
+    A `Config` is frozen, so use `dataclasses.replace` to derive one from another. A duration, here
+    or in a section, is given as seconds, a `timedelta` or text such as "90s", and reads as seconds.
+    The settings from `listen` to `links` are the whole node's. Each topic may have its own values
+    for the rest.
+
+    Raises:
+        ConfigError: A setting is not acceptable, or two settings contradict each other.
     """
 
     # Of the node.
     listen: str = ":0"
-    """TCP for links and UDP for the DHT. No host means every interface, and port 0 a free one."""
+    """The `HOST:PORT` to listen on, with TCP for links and UDP for the DHT.
+
+    No host means every interface, and port 0 means any free port.
+    """
     advertise: Sequence[str] = ()
-    """Addresses at which peers reach us, where the node cannot work them out."""
+    """Up to four `IP:PORT` at which peers reach us, if the node cannot work them out."""
     dht_routers: Sequence[str] | None = None
-    """None for the public Mainline DHT. Any list, even an empty one, makes the node private."""
+    """The `HOST:PORT` of DHT nodes to start from. None means BitTorrent's public Mainline DHT.
+
+    A list makes the node private, and an empty list means no DHT.
+    """
     data_dir: str | os.PathLike[str] | None = None
-    """Keeps the identity and the DHT contacts. None means a throwaway identity."""
+    """The directory that keeps the node's keys, trusted peers, history and contacts.
+
+    One node uses it at a time. With None, the node has a new identity in each run.
+    """
     name: str | None = None
-    """What peers pin our key under."""
+    """The name that other members see. They tie it to our key, so it needs a `data_dir` to last."""
     tls_certificate: str | os.PathLike[str] | None = None
+    """A PEM file with your own TLS certificate, in place of the generated one."""
     tls_key: str | os.PathLike[str] | None = None
-    """PEM files of the operator's, in place of the generated pair."""
+    """A PEM file with the key of `tls_certificate`. Give both or neither."""
     trust: TrustConfig = field(default_factory=TrustConfig)
+    """Which of the peers that hold the secret are admitted."""
     lan: bool = False
-    """Find peers by mDNS. With no `dht_routers`, use no DHT at all."""
+    """Whether to find peers on the local network, by mDNS. It needs the `lan` extra.
+
+    With no `dht_routers`, the node then uses no DHT at all.
+    """
     iroh: bool | None = None
-    """None means on if `relay` or `interop` needs it, or if it is installed and we are public."""
+    """Whether to use iroh too, which gets through NAT.
+
+    None means yes if `relay` or `interop` needs it, or if it is installed and the node is on the
+    public DHT.
+    """
     relay: str | None = None
     """The URL of an iroh relay. A private node has none otherwise."""
     clock_tolerance: Duration = seconds(120.0, 1, 3600)
+    """How far a peer's clock may be from ours."""
     dht: DhtConfig = field(default_factory=DhtConfig)
+    """How the node uses and serves the DHT."""
     links: LinkConfig = field(default_factory=LinkConfig)
+    """The timeouts and bounds of links to peers."""
 
     # Of each topic.
     peers: Sequence[str] = ()
     """Members to dial whenever there is no neighbour, each as `ID@HOST:PORT`."""
     interop: bool = False
-    """Be a plain distributed-topic-tracker member: raw payloads, no admission and no author."""
+    """Whether to join a swarm of the Rust crate distributed-topic-tracker, as one of its own.
+
+    Such a topic admits anyone, and has no authors, list of members or history.
+    """
     metadata: Mapping[str, str] = field(default_factory=dict, hash=False)
     """What the other members see of us, beside our name: text of up to 512 bytes in all."""
     presence: bool = True
     """Whether we are on the others' lists of members. We keep our own list either way."""
     hidden: bool = False
-    """Leave out slot 0, the one that anyone who knows the topic name can find."""
+    """Whether to leave out slot 0, the place on the DHT that the topic's name alone reveals."""
     secret_rotation: SecretRotation | None = field(default=None, repr=False)
+    """Your own way to make each minute's secret, in place of the default one."""
     record_payload: bytes = b""
+    """Up to 128 bytes of your own to carry in this node's records on the DHT."""
     bootstrap: BootstrapConfig = field(default_factory=BootstrapConfig)
+    """How the topic searches for its first neighbour."""
     publisher: PublisherConfig = field(default_factory=PublisherConfig)
+    """How the topic leaves records for newcomers."""
     bubble_merge: BubbleMergeConfig = field(default_factory=BubbleMergeConfig)
+    """How a node with few neighbours looks for a larger swarm."""
     overlap_merge: OverlapMergeConfig = field(default_factory=OverlapMergeConfig)
+    """How the topic notices and joins a second swarm."""
     history: HistoryConfig = field(default_factory=HistoryConfig)
+    """How messages are stored. By default they are not."""
     gossip: GossipConfig = field(default_factory=GossipConfig)
+    """How neighbours are chosen and messages are passed on."""
     queues: QueueConfig = field(default_factory=QueueConfig)
+    """What happens when a writer is faster than its readers."""
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], *, topic: str | None = None) -> Self:
-        """Read the TOML file that `--config` takes. Raises `ConfigError`.
+        """Read the TOML file that `--config` takes.
 
         With `topic`, the file's `[[topic]]` of that name applies too, if it has one. The secret
         files and the sections of the service are left to the command.
+
+        Raises:
+            ConfigError: The file cannot be read, is not TOML, or has an unknown or bad setting.
         """
         table = read_config_file(path := as_path("the configuration file", path))
         with naming(path):

@@ -78,7 +78,14 @@ async def open_dht(config: Config, environment: Environment | None = None) -> As
 async def open_record_store(
     name: str | bytes, *, secret: str | bytes, config: Config | None = None
 ) -> AsyncIterator[RecordStore]:
-    """A topic's records on the DHT, under a throwaway key, for actors over your own overlay."""
+    """Open a topic's records on the DHT, to run `rendezvous.actors` over an overlay of your own.
+
+    Use it with `async with`. The store signs with a new key, whose public half is its `id`.
+
+    Raises:
+        ConfigError: The name or the secret is empty, or is neither text nor bytes.
+        StartupError: The node cannot listen on `Config.listen`.
+    """
     config, environment = config or Config(), Environment()
     topic = TopicKeys(name, secret, config.secret_rotation)
     keys = KeyPair(environment.random.randbytes(KEY_BYTES))

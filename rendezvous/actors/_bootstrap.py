@@ -47,7 +47,10 @@ _PROBED_SKEW_MINUTES = (
 async def bootstrap(
     channels: Channels, config: BootstrapConfig | None = None, peers: Sequence[Peer] = ()
 ) -> None:
-    """`peers` are dialled along with whatever the records name."""
+    """Find a first neighbour, and search again whenever the last one goes.
+
+    It dials `peers` along with whatever the records name, and runs until it is cancelled.
+    """
     kit, config = Toolkit(channels), config or BootstrapConfig()
     older_first = config.check_older_records_first_on_startup
     left: dict[bytes, None] = {}

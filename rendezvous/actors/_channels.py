@@ -23,16 +23,17 @@ class Merged:
     """A merge saw signs of another swarm, and asked to join these peers."""
 
     rule: str
-    """`bubble`, `overlap` or `unannounced`."""
+    """The rule that saw the signs, which is `bubble`, `overlap` or `unannounced`."""
     peers: tuple[Peer, ...]
+    """The peers that the overlay was asked to join."""
 
 
 @dataclass(frozen=True, slots=True)
 class Channels:
-    """Pass it to the actors. Only `reports` is for the application."""
+    """What `open_channels` gives. Pass it to each actor."""
 
     reports: trio.MemoryReceiveChannel[Status | Merged]
-    """The latest of what the actors have to say. It need not be read."""
+    """A channel of each new `Status` and `Merged`. If nobody reads it, the oldest are dropped."""
     _report: trio.MemorySendChannel[Status | Merged]
     _swarm: SwarmChannel
     _records: RecordChannel
@@ -51,10 +52,15 @@ async def open_channels(
     wall_clock: WallClock = time.time,
     random: Random | None = None,
 ) -> AsyncIterator[Channels]:
-    """Run the task that owns `swarm` and the task that owns `store`.
+    """Connect the actors to an overlay and its records, for as long as an `async with` lasts.
 
-    `announce` takes effect if `swarm` is an `AnnouncingSwarm`. A minute with `max_records`
-    announcements is then left alone.
+    Args:
+        swarm: Your overlay.
+        store: The topic's records, as from `rendezvous.open_record_store`.
+        announce: Whether to use announcements, if `swarm` is an `AnnouncingSwarm`.
+        max_records: A minute with this many announcements needs no record of ours.
+        wall_clock: The function that gives the Unix time.
+        random: The source of the actors' random waits and choices.
     """
     announcer = swarm if announce and isinstance(swarm, AnnouncingSwarm) else None
     to_swarm, swarm_requests = trio.open_memory_channel[SwarmRequest](CHANNEL_SIZE)

@@ -23,7 +23,10 @@ _MAX_RETRY_SECONDS = 20.0
 
 
 async def bubble_merge(channels: Channels, config: BubbleMergeConfig | None = None) -> None:
-    """With few neighbours we may be in a small bubble: join peers from the records."""
+    """Join peers from the records while we have few neighbours, and so may be in a small bubble.
+
+    It runs until it is cancelled, or returns at once if `config` turns it off.
+    """
     config = config or BubbleMergeConfig()
     if not config.enabled:
         return
@@ -40,7 +43,10 @@ async def bubble_merge(channels: Channels, config: BubbleMergeConfig | None = No
 async def message_overlap_merge(
     channels: Channels, config: OverlapMergeConfig | None = None
 ) -> None:
-    """Join publishers that have not seen what we have: our messages, or our announcements."""
+    """Join publishers that have not seen our messages or our announcements, which heals a split.
+
+    It runs until it is cancelled, or returns at once if `config` turns it off.
+    """
     config = config or OverlapMergeConfig()
     if config.enabled:
         await _OverlapMerge(Toolkit(channels), config).run()

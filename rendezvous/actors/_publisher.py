@@ -23,6 +23,10 @@ _HEIR_STAGGER_SECONDS = 1.0
 
 
 async def publisher(channels: Channels, config: PublisherConfig | None = None) -> None:
+    """Keep the swarm findable, by taking turns with its members to publish a record each minute.
+
+    It runs until it is cancelled, or returns at once if `config` turns it off.
+    """
     config = config or PublisherConfig()
     if config.enabled:
         async with trio.open_nursery() as nursery:

@@ -16,21 +16,22 @@ Change = NeighborUp | NeighborDown | JoinFailed | Lagged
 
 
 class Swarm(Protocol):
-    """What the actors need from an overlay. Peer ids are 32 bytes."""
+    """What the actors need from an overlay, which is your network of peers. An id has 32 bytes."""
 
     def local_peer(self) -> Peer:
-        """How others reach us. Its id must be the record store's."""
+        """Return how others reach this node. Its id must be the record store's."""
 
-    def neighbors(self) -> Sequence[Peer]: ...
+    def neighbors(self) -> Sequence[Peer]:
+        """Return the peers that this node is linked to now."""
 
     def recent_hashes(self) -> Sequence[bytes]:
-        """32-byte hashes of the last few messages that the whole swarm should have seen."""
+        """Return 32-byte hashes of the last few messages that the whole swarm should have seen."""
 
     async def join_peers(self, peers: Sequence[Peer]) -> None:
-        """Try to become their neighbour. It need not wait for that, and may raise OSError."""
+        """Try to become their neighbour. It need not wait for that, and may raise `OSError`."""
 
     def events(self) -> AsyncIterator[object]:
-        """NeighborUp, NeighborDown and, if it can tell, JoinFailed. Anything else is ignored."""
+        """Yield `NeighborUp`, `NeighborDown` and, if you can, `JoinFailed`. The rest is ignored."""
 
 
 @runtime_checkable
@@ -40,7 +41,8 @@ class AnnouncingSwarm(Swarm, Protocol):
     def announce(self, minute: int) -> None:
         """Add our id to that minute's set, on every member, those that connect later too."""
 
-    def announced(self, minute: int) -> Collection[bytes]: ...
+    def announced(self, minute: int) -> Collection[bytes]:
+        """Return the ids that any member has announced for that minute."""
 
 
 class SwarmView(NamedTuple):

@@ -33,13 +33,22 @@ _MAX_TURNS = 32
 
 @dataclass(frozen=True, slots=True)
 class DhtStatistics:
+    """The counters of a node's DHT client, which all of its topics share."""
+
     nodes: int
+    """The number of DHT nodes in our routing table."""
     stored_items: int
+    """The number of items that we store for others."""
     queries_sent: int
+    """The number of queries that we have sent."""
     queries_answered: int
+    """The number of others' queries that we have answered."""
     timeouts: int
+    """The number of our queries that got no answer."""
     invalid: int
+    """The number of packets, contacts and items that were dropped as malformed or forged."""
     external_host: str | None
+    """Our IP address as other DHT nodes see it, or None if that is not known yet."""
 
 
 class Dht:

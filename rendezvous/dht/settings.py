@@ -15,21 +15,33 @@ PUBLIC_ROUTERS = (
 
 @dataclass(frozen=True, kw_only=True)
 class DhtConfig(Section):
+    """How a node uses and serves the DHT, where members find each other. This is `Config.dht`.
+
+    Raises:
+        ConfigError: A setting has the wrong type, or is out of range.
+    """
+
     # These five are distributed-topic-tracker's, with its defaults.
     get_timeout: Duration = seconds(10.0)
+    """The longest time for a whole read."""
     put_timeout: Duration = seconds(10.0)
+    """The longest time for a whole write."""
     retries: int = bounded(3, 0)
+    """How many more times a record is published after a failure."""
     base_retry_interval: Duration = seconds(5.0)
+    """The least wait before each of the `retries`."""
     max_retry_jitter: Duration = seconds(10.0, 0)
+    """The longest random time that is added to `base_retry_interval`."""
 
     query_timeout: Duration = seconds(3.0)
-    """When one query is given up for good. A lookup moves on much sooner."""
+    """The time after which one query is given up for good. A lookup moves on much sooner."""
     max_queries_per_node: int = 40
-    """In any 10 s. libtorrent bans an IP address for 5 minutes at 50."""
+    """The most queries to one DHT node in 10 s. libtorrent bans an address for 5 minutes at 50."""
     serve: bool = True
+    """Whether to answer other DHT nodes' queries, and store their items."""
     serve_after: Duration = seconds(900.0, 0)
-    """Stay read-only (BEP 43) this long, so that short runs leave no dead entries behind."""
+    """How long to stay read-only (BEP 43), so that short runs leave no dead entries behind."""
     max_items: int = 2000
-    """Mutable and immutable ones together."""
+    """The most items that are stored for others, mutable and immutable ones together."""
     item_lifetime: Duration = seconds(7200.0)
-    """BEP 44's two hours."""
+    """How long an item is stored for others. The default is BEP 44's two hours."""

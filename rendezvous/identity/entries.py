@@ -54,12 +54,20 @@ def hash_token(token: str) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class PeerEntry(Section):
-    """One peer or client, under a name that outlives its keys."""
+    """One trusted peer or hub client, under a name that outlives its keys.
+
+    Raises:
+        ConfigError: The name, a fingerprint or the token's hash is malformed.
+    """
 
     name: str
+    """Letters and digits of any script, with `._@-`, in up to 64 bytes of UTF-8."""
     fingerprints: Sequence[str] = ()
+    """Its keys, each as hex, `ed25519:<hex>` or `SHA256:<hex>`."""
     scopes: Sequence[str] = ()
+    """What it may do at a hub, which knows `read` and `write`. Peers are not limited by this."""
     resources: Sequence[str] = ()
+    """The topics that it may use at a hub. If this is empty, it may use them all."""
     token_hash: str | None = field(default=None, repr=False)
     """The SHA-256 of its bearer token, in hex."""
 
@@ -80,24 +88,26 @@ class PeerEntry(Section):
 
 @dataclass(frozen=True)
 class TrustState:
-    """All of a store, at one moment."""
+    """All that a `TrustStore` holds, at one moment."""
 
     entries: tuple[PeerEntry, ...] = ()
+    """The trusted peers and clients."""
     blocked: frozenset[str] = frozenset()
-    """Fingerprints."""
+    """The fingerprints of the keys that are refused."""
     successors: Mapping[bytes, bytes] = field(default_factory=dict)
     """Each retired key, and the key that took its place."""
     learned: frozenset[tuple[str, str]] = field(default=frozenset(), compare=False)
     """The name and fingerprint of each pin that a node made by itself. All others were added."""
 
     def with_pin(self, entry: PeerEntry) -> Self:
-        """With a learned entry, unless its name is taken."""
+        """Return a copy that also has `entry`, as a learned one, unless its name is taken."""
         if any(other.name == entry.name for other in self.entries):
             return self
         learned = self.learned | pins_of([entry])
         return dataclasses.replace(self, entries=(*self.entries, entry), learned=learned)
 
     def with_succession(self, old: bytes, new: bytes) -> Self:
+        """Return a copy in which the key `new` has replaced `old`, unless `old` is retired."""
         if old in self.successors:
             return self
         entries = tuple(
@@ -161,10 +171,14 @@ def with_heirs(fingerprints: Iterable[str], steps: Iterable[tuple[bytes, bytes]]
 
 @runtime_checkable
 class TrustStore(Protocol):
-    """A failed write raises OSError; the node then keeps the change in memory, and tries again."""
+    """The methods that a store of your own needs, for `TrustConfig.store`.
+
+    A write that fails must raise `OSError`. The node then keeps the change in memory, and tries
+    again.
+    """
 
     def state(self) -> TrustState:
-        """From memory, with every write that has returned. It must not block."""
+        """Return the state from memory, with every write that has returned. It must not block."""
 
     async def wait_changed(self) -> None:
         """Return once `state` differs from when this last returned. It may return early."""

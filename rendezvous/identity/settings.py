@@ -17,23 +17,39 @@ class Applicant:
     """A peer that holds a topic's secret, and that the built-in rules would admit."""
 
     id: Id
+    """The peer's public key, which it has proved."""
     name: str | None
-    """What it calls itself. Trust `entry.name` instead."""
+    """What the peer calls itself. Anyone can claim a name, so rely on that of `entry` instead."""
     entry: PeerEntry | None
+    """The entry that lists its key, or None if there is none."""
     topic: bytes
+    """The name of the topic that it wants to join."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrustConfig(Section):
+    """Which of the peers that hold the secret a node admits. This is `Config.trust`.
+
+    Raises:
+        ConfigError: A setting has the wrong type, or is out of range.
+    """
+
     mode: str = "tofu"
+    """Either `tofu` or `strict`.
+
+    In `tofu` mode, which means trust on first use, any peer with the secret is admitted, and its
+    name is tied to its key from then on. In `strict` mode only listed keys are admitted.
+    """
     peers: Sequence[PeerEntry] = ()
+    """The peers to trust, beside those in the data directory."""
     blocked: Sequence[str] = ()
+    """The keys to refuse, each as hex, `ed25519:<hex>` or `SHA256:<hex>`."""
     secret_only: Sequence[str] = ()
-    """Name patterns, with `*`, of probes that need the secret alone."""
+    """Up to 8 patterns of names, such as `probe@*`, whose peers need the secret alone."""
     store: TrustStore | None = field(default=None, repr=False)
-    """In place of the data directory's."""
+    """A store of your own, in place of the one in the data directory."""
     admit: Callable[[Applicant], bool] | None = field(default=None, repr=False)
-    """Has the last word on each peer. It must not block."""
+    """A function that has the last word on each `Applicant`. It must not block."""
 
     def __post_init__(self) -> None:
         if self.mode not in ("tofu", "strict"):

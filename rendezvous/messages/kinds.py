@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..errors import MessageTooLargeError
 
 MAX_MESSAGE_BYTES = 1 << 20
-"""The limit on one payload, and on all of those in a batch."""
+"""The most bytes in one payload, which is 1 MiB. It also bounds all those of a batch together."""
 
 
 def checked_payload(payload: object, limit: int) -> bytes:

@@ -15,21 +15,25 @@ Found = trio.abc.SendChannel[Record]
 
 @dataclass(frozen=True, slots=True)
 class Fetched:
-    """All that one minute holds."""
+    """All that a store holds for one minute."""
 
     records: tuple[Record, ...] = ()
+    """The records that were opened and verified."""
     unreadable: int = 0
-    """Values that would not open or verify: another secret's, or junk."""
+    """The number of values that would not open or verify. They are another secret's, or junk."""
     reachable: bool = True
-    """False if nothing answered, in which case having no records means nothing."""
+    """Whether anything answered. If nothing did, having no records means nothing."""
 
 
 class Published(enum.Enum):
+    """How an attempt to publish a record ended."""
+
     STORED = "stored"
-    """Our record was read back."""
+    """Our record was written, and was read back."""
     FULL = "full"
     """The minute has all the records that it needs, so we held back."""
     FAILED = "failed"
+    """The record could not be stored, as when the DHT does not answer."""
 
 
 class RecordStore(Protocol):
@@ -41,9 +45,10 @@ class RecordStore(Protocol):
 
     @property
     def id(self) -> bytes:
-        """The key that signs our records."""
+        """The public key that signs our records."""
 
-    async def fetch(self, minute: int, found: Found) -> Fetched: ...
+    async def fetch(self, minute: int, found: Found) -> Fetched:
+        """Read the records of one minute, which is the Unix time divided by 60."""
 
     async def publish(self, minute: int, describe: Describe, found: Found) -> Published:
         """Leave our record, unless the minute has it or is full.

@@ -27,11 +27,18 @@ class SecretRotation(Protocol):
     """Turns a topic's secret into one secret per minute. Every member must use the same one."""
 
     def derive(self, topic_hash: bytes, minute: int, secret_hash: bytes) -> bytes:
-        """32 bytes, always the same for the same arguments. `minute` may be hours from now."""
+        """Return 32 bytes, always the same for the same arguments.
+
+        The hashes are of the topic's name and of its secret. `minute` is the Unix time divided by
+        60, and may be hours from now.
+        """
 
 
 class DefaultSecretRotation:
+    """The rotation that a topic uses unless `Config.secret_rotation` gives another."""
+
     def derive(self, topic_hash: bytes, minute: int, secret_hash: bytes) -> bytes:
+        """Return the first 32 bytes of the SHA-512 of the three arguments."""
         # The one place where the minute is big-endian.
         return short_hash(topic_hash, minute.to_bytes(8, "big"), secret_hash)
 

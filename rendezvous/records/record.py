@@ -9,6 +9,7 @@ from ..peers import ID_BYTES, Id, Peer
 MAX_PEERS = 5
 MAX_HASHES = 5
 MAX_PAYLOAD_BYTES = 128
+"""The most bytes of `Peer.payload` that a record carries."""
 MAX_EXTENSION_BYTES = 392
 """What BEP 44's limit leaves after the fixed fields and the sealing."""
 
@@ -19,9 +20,10 @@ _LIST_BYTES = 5 * 32
 
 @dataclass(frozen=True, slots=True)
 class RecordContent:
-    """What a member says about itself."""
+    """What a member says about itself in a record."""
 
     publisher: Peer
+    """The member that wrote the record, and how to reach it."""
     peers: tuple[Peer, ...] = ()
     """Up to five of its neighbours."""
     message_hashes: tuple[bytes, ...] = ()
@@ -34,11 +36,14 @@ class RecordContent:
 
 @dataclass(frozen=True, slots=True)
 class Record:
-    """A record that was opened and verified."""
+    """A member's note on the DHT of how to reach it, which has been opened and verified."""
 
     minute: int
+    """The minute that it is for, which is the Unix time divided by 60."""
     slot: int
+    """Which of that minute's places held it, counted from 0."""
     content: RecordContent
+    """What its publisher says."""
 
 
 def sign_record(
