@@ -1,6 +1,6 @@
 """Programs that share a topic name and a secret find each other, and stay one gossip swarm.
 
-The public names are those listed here, and those of the modules `aio`, `sync`, `actors`,
+The public names are those in the `__all__` of this module, and of `aio`, `sync`, `actors`,
 `records`, `hub`, `sim` and `testing`. Everything else may change.
 """
 

@@ -1,5 +1,7 @@
 """Rendezvous for asyncio. The arguments, events and errors are those of `rendezvous`.
 
+::
+
     async with rendezvous.aio.open_topic("room", secret=secret) as topic:
         await topic.broadcast(b"hello")
 
@@ -79,7 +81,14 @@ class _Items(Generic[_Item]):
 
 @final
 class Request:
-    """A question from one member. If it is dropped with no reply, its caller gets an error."""
+    """A question from one member, as `Topic.requests` yields it.
+
+    If you drop it with no reply, its caller gets `UnreachableError`.
+
+    Attributes:
+        author: The id of the member that asks.
+        payload: The bytes that it sent.
+    """
 
     def __init__(self, thread: TrioThread, request: TrioRequest) -> None:
         self.author = request.author
@@ -88,7 +97,10 @@ class Request:
         self._request = request
 
     async def reply(self, payload: bytes) -> None:
-        """Answer with up to 1 MiB. It does nothing if the caller has given up or gone."""
+        """Answer with up to 1 MiB. This does nothing if the caller has given up or gone.
+
+        Like `rendezvous.Request.reply`, it can raise `MessageTooLargeError` or `ClosedError`.
+        """
         await wait(self._thread.start(self._request.reply, payload))
 
     async def wait_cancelled(self) -> None:
@@ -98,72 +110,120 @@ class Request:
 
 @final
 class Topic(TopicFace):
-    """Made by `open_topic`. Each method does what that of `rendezvous.Topic` does."""
+    """A `rendezvous.Topic` for asyncio, from `open_topic` or `Node.open_topic`.
+
+    Its calls can raise `ClosedError` once it is closed, or in a forked child.
+    """
 
     _steps = 0
 
     async def wait_joined(self) -> None:
-        """Wait until there is at least one neighbour."""
+        """Wait until there is at least one neighbour.
+
+        See `rendezvous.Topic.wait_joined`.
+        """
         await wait(self._thread.start(self._topic.wait_joined))
 
     async def broadcast(self, payload: bytes) -> Id:
-        """Queue up to 1 MiB for every other member. If this is cancelled, nothing was queued."""
+        """Queue a message for every other member, and return its id.
+
+        If this is cancelled, nothing was queued. Like `rendezvous.Topic.broadcast`, it can raise
+        `MessageTooLargeError`.
+        """
         return await self._broadcast(payload, Scope.SWARM)
 
     async def broadcast_neighbors(self, payload: bytes) -> Id:
-        """Like `broadcast`, but the message goes to our neighbours and no further."""
+        """Queue a message for our neighbours alone, and return its id.
+
+        Like `rendezvous.Topic.broadcast_neighbors`, it can raise `MessageTooLargeError`.
+        """
         return await self._broadcast(payload, Scope.NEIGHBORS)
 
     async def flush(self) -> bool:
-        """Wait until another member holds all that was broadcast. False if none is left to."""
+        """Wait until another member holds all that was broadcast. Return False if none is left.
+
+        See `rendezvous.Topic.flush`.
+        """
         return await wait(self._thread.start(self._topic.flush))
 
     async def set_metadata(self, metadata: Mapping[str, str]) -> None:
-        """Replace our metadata. `ConfigError` unless it is text of up to 512 bytes in all."""
+        """Replace our metadata, which is text of up to 512 bytes in all.
+
+        Like `rendezvous.Topic.set_metadata`, it can raise `ConfigError`.
+        """
         await wait(self._thread.start(self._topic.set_metadata, metadata))
 
     async def send(self, member: bytes, payload: bytes) -> Id:
-        """Give up to 1 MiB to one member, and wait until it has it. Raises `UnreachableError`."""
+        """Send a message to one member, and return its id once it has arrived.
+
+        Like `rendezvous.Topic.send`, it can raise `UnreachableError`, `MessageTooLargeError` or
+        `ConfigError`.
+        """
         return await wait(self._thread.start(self._topic.send, member, payload))
 
     async def request(self, member: bytes, payload: bytes) -> bytes:
-        """Ask one member, and return its reply. Raises `UnreachableError`."""
+        """Ask one member, and return its reply.
+
+        Like `rendezvous.Topic.request`, it can raise `UnreachableError`, `MessageTooLargeError` or
+        `ConfigError`.
+        """
         return await wait(self._thread.start(self._topic.request, member, payload))
 
     def requests(self) -> AsyncIterator[Request]:
-        """What members ask of us. Each goes to one reader, or is refused after 10 s."""
+        """Iterate over the requests that members make of this node.
+
+        Like `rendezvous.Topic.requests`, it can raise `ConfigError`.
+        """
         return _Items(self._requests(functools.partial(Request, self._thread)))
 
     async def open_stream(self, member: bytes) -> _Pair:
-        """A reader and a writer to one member, once it has taken them. Raises `UnreachableError`.
+        """Open a stream to one member, and return it as a reader and a writer.
 
-        If the stream breaks, they raise `ConnectionResetError`.
+        If the stream breaks, they raise `ConnectionResetError`. Like
+        `rendezvous.Topic.open_stream`, it can raise `UnreachableError` or `ConfigError`.
         """
         stream = await wait(self._thread.start(self._topic.open_stream, member))
         return open_pair(self._thread, stream)
 
     def streams(self) -> AsyncIterator[_Pair]:
-        """What members open to us. `writer.get_extra_info("peer")` is the member's id."""
+        """Iterate over the streams that members open to this node.
+
+        Each is a reader and a writer, and `writer.get_extra_info("peer")` is the member's id. Like
+        `rendezvous.Topic.streams`, it can raise `ConfigError`.
+        """
         return _Items(self._streams(functools.partial(open_pair, self._thread)))
 
     def messages(self) -> AsyncIterator[Message]:
-        """Other members' messages. A cancelled read loses nothing. May raise `LaggedError`."""
+        """Iterate over other members' messages.
+
+        A read that is cancelled loses nothing. Like `rendezvous.Topic.messages`, it can raise
+        `LaggedError`.
+        """
         return _Items(self._messages())
 
     def events(self) -> AsyncIterator[Event]:
-        """Messages and all other events."""
+        """Iterate over messages and every other `Event`.
+
+        See `rendezvous.Topic.events`.
+        """
         return _Items(self._events())
 
     def history(self, since: float = 0.0) -> AsyncIterator[Message]:
-        """The stored messages from Unix time `since` on. `ConfigError` if history is off."""
+        """Iterate over the stored messages from Unix time `since` on.
+
+        Like `rendezvous.Topic.history`, it can raise `ConfigError`.
+        """
         return _Items(self._history(since))
 
     async def join_peers(self, peers: Iterable[str | Peer]) -> None:
-        """Start to join members given as `ID@HOST:PORT`. Each ends in NeighborUp or JoinFailed."""
+        """Start to join the swarm through members that are given as `ID@HOST:PORT`.
+
+        Like `rendezvous.Topic.join_peers`, it can raise `ConfigError`.
+        """
         await wait(self._join_peers(peers))
 
     async def aclose(self) -> None:
-        """Leave, as the end of the `async with` block does."""
+        """Leave the topic, as the end of the `async with` block does."""
         await wait_closed(self._held)
 
     async def _broadcast(self, payload: bytes, scope: Scope) -> Id:
@@ -177,7 +237,7 @@ class Topic(TopicFace):
 
 @final
 class Node(NodeFace):
-    """Made by `open_node`. Its topics share one identity, one port and one thread."""
+    """A `rendezvous.Node` for asyncio, from `open_node`. Its topics share one thread."""
 
     def open_topic(
         self,
@@ -187,7 +247,11 @@ class Node(NodeFace):
         previous_secret: str | bytes | None = None,
         config: Config | None = None,
     ) -> _Opening[Topic]:
-        """Join a topic. `config` replaces the node's for the settings that are of a topic."""
+        """Join a topic on this node.
+
+        Use it with `async with`, or `await` it and call its `aclose` later. Like
+        `rendezvous.Node.open_topic`, it can raise `ConfigError`, `StartupError` or `ClosedError`.
+        """
         return _Opening(lambda: self._hold_topic(name, secret, previous_secret, config), Topic)
 
     async def aclose(self) -> None:
@@ -196,7 +260,11 @@ class Node(NodeFace):
 
 
 def open_node(config: Config | None = None) -> _Opening[Node]:
-    """Start a node, with `async with` or `await`. Raises `ConfigError` or `StartupError`."""
+    """Start a node, on which `Node.open_topic` joins any number of topics.
+
+    Use it with `async with`, or `await` it and call its `aclose` later. Like
+    `rendezvous.open_node`, it can raise `ConfigError` or `StartupError`.
+    """
     return _Opening(lambda: Held(lambda: startup.open_node(config)), Node)
 
 
@@ -208,7 +276,11 @@ def open_topic(
     config: Config | None = None,
     invite: str | None = None,
 ) -> _Opening[Topic]:
-    """Join a topic on a node of its own, with `async with` or `await`. Errors as `open_node`."""
+    """Join a topic on a node of its own, by its name and secret or by an invitation.
+
+    Use it with `async with`, or `await` it and call its `aclose` later. Like
+    `rendezvous.open_topic`, it can raise `ConfigError` or `StartupError`.
+    """
     opening = functools.partial(
         startup.open_topic,
         name,

@@ -42,6 +42,7 @@ class PublicKeys:
     """What others need in order to trust a node."""
 
     id: Id
+    """The node's public key."""
     fingerprint: str
     """The SHA-256 of `id`, as `SHA256:<hex>`."""
     spki: str
@@ -53,29 +54,36 @@ class ListedEntry:
     """An entry, and how it came to be trusted."""
 
     entry: PeerEntry
+    """The entry, with its present keys."""
     source: str
-    """`store`, `file` or `config`."""
+    """Where it is listed, which is `store`, `file` or `config`."""
     learned: tuple[str, ...]
     """Those of its fingerprints that the node pinned by itself. The others were added."""
 
 
 @final
 class DataDirectory:
-    """Does all that the commands `id`, `trust`, `token` and `rotate` do.
+    """A node's keys, trusted peers and tokens, on the disk.
 
-    A node may be running on the directory. It sees a change of trust within a second, and uses new
-    keys from its next start. Every method blocks on the disk, and holds nothing open afterwards.
+    It does all that the commands `id`, `trust`, `token` and `rotate` do. A node may be running on
+    the directory. That node sees a change of trust within a second, and uses new keys from its next
+    start. Every method blocks on the disk, and holds nothing open afterwards.
 
     A `key` is an `Id` or its 32 bytes, text as the commands take it, or the `Path` of a key file.
-    Every method raises ConfigError for a malformed argument, and StartupError if a file is damaged,
-    from a later release, or not writable.
+    The errors below can come from every method too.
+
+    Args:
+        where: The directory's path, or a node's `Config`, whose entries, blocks and certificate
+            then count too.
+        create: Whether the directory may be missing, so that the first change makes it.
+
+    Raises:
+        ConfigError: An argument is malformed, or the `Config` has a `TrustStore` of its own.
+        StartupError: There is no such directory, or a file is damaged, from a later release, or not
+            writable.
     """
 
     def __init__(self, where: str | os.PathLike[str] | Config, *, create: bool = False) -> None:
-        """Give a path, or a node's `Config` so that its entries, blocks and certificate count too.
-
-        StartupError if there is no such directory, unless `create` lets the first change make it.
-        """
         self._config = where if isinstance(where, Config) else Config(data_dir=where)
         self._path = as_path("data_dir", self._config.data_dir)
         if not create and not os.path.isdir(self._path):
@@ -86,17 +94,20 @@ class DataDirectory:
 
     @property
     def path(self) -> Path:
+        """The directory's path."""
         return self._path
 
     def keys(self) -> PublicKeys:
-        """The node's public keys, which are made now if there are none."""
+        """Return the node's public keys, which are made now if there are none."""
         with open_keys(self._path, SystemRandom()) as keys:
             return self._public(keys.load())
 
     def rotate_certificate(self) -> PublicKeys:
-        """Make a new TLS certificate, and keep the id.
+        """Make a new TLS certificate, keep the id, and return the public keys.
 
-        StartupError if there are no keys yet. ConfigError if the node uses `tls_certificate`.
+        Raises:
+            StartupError: There are no keys yet.
+            ConfigError: The node uses `Config.tls_certificate`.
         """
         if self._config.tls_certificate is not None:
             raise ConfigError(
@@ -106,34 +117,39 @@ class DataDirectory:
             return self._public(keys.rotate_certificate())
 
     def rotate_identity(self, *, revoke: bool = False) -> tuple[Id, Path]:
-        """Make a new key, which the old one vouches for. Returns the old id, and its key's backup.
+        """Make a new key, which the old one vouches for. Return the old id, and its key's backup.
 
         With `revoke`, for a stolen key, nothing is signed and the certificate is new too.
-        StartupError if there are no keys yet.
+
+        Raises:
+            StartupError: There are no keys yet.
         """
         with open_keys(self._path, SystemRandom()) as keys:
             old, _, backup = keys.rotate_identity(revoke=revoke)
         return Id(old.keys.public), backup
 
     def entries(self) -> list[ListedEntry]:
-        """Those of the store, the key files and the configuration, each with its present keys."""
+        """Return the entries of the store, the key files and the configuration."""
         return self._listed(self._state())
 
     def blocked(self) -> list[str]:
-        """The fingerprints that are refused, with the keys that succeeded them."""
+        """Return the fingerprints that are refused, with the keys that succeeded them."""
         return sorted(self._blocked(self._state()))
 
     def retired(self) -> dict[Id, Id]:
-        """Each key that a peer has replaced, and the key that took its place."""
+        """Return each key that a peer has replaced, with the key that took its place."""
         return {Id(old): Id(new) for old, new in self._state().successors.items()}
 
     def add(
         self, name: str, key: _Key, *, scopes: Sequence[str] = (), resources: Sequence[str] = ()
     ) -> PeerEntry:
-        """Trust a key under a name, beside its other keys. A learned pin becomes an added one.
+        """Trust a key under a name, beside that name's other keys, and return the entry.
 
-        `scopes` and `resources` replace the entry's, unless they are empty. RendezvousError if the
-        key is blocked, retired, or another name's.
+        A learned pin becomes an added one. `scopes` and `resources` replace the entry's, unless
+        they are empty.
+
+        Raises:
+            RendezvousError: The key is blocked, retired, or another name's.
         """
         name = parse_name(name)
         fingerprint = _fingerprint(key)
@@ -162,8 +178,9 @@ class DataDirectory:
     def remove(self, name: str) -> None:
         """Forget a name, with its keys and token. In tofu mode its peer can come back.
 
-        RendezvousError if there is no such entry, or if a key file or the configuration has one,
-        which you must remove yourself. The store's entry is gone even then.
+        Raises:
+            RendezvousError: There is no such entry. Or a key file or the configuration has one,
+                which you must remove yourself; the store's entry is gone even then.
         """
         name = parse_name(name)
         before, _ = self._change(lambda state: _with(state, name, None))
@@ -204,10 +221,12 @@ class DataDirectory:
         return owners.names(owners.to_block(fingerprint))
 
     def unblock(self, key: _Key) -> dict[str, str | None]:
-        """Lift every block on a peer; if it has none, undo this key's retirement.
+        """Lift every block on a peer, or if it has none, undo this key's retirement.
 
-        Returns what it let in again, as `block` does. RendezvousError if there is nothing to undo,
-        or if the block is in the configuration.
+        Returns what it let in again, in the form that `block` uses.
+
+        Raises:
+            RendezvousError: There is nothing to undo, or the block is in the configuration.
         """
         fingerprint, tls_keys = _fingerprint(key), self._tls_keys()
 
@@ -233,10 +252,13 @@ class DataDirectory:
     def create_token(
         self, name: str, *, scopes: Sequence[str], resources: Sequence[str] = ()
     ) -> str:
-        """A new bearer token for a hub, which knows the scopes `read` and `write`.
+        """Make and return a bearer token for a hub, which knows the scopes `read` and `write`.
 
-        Only its hash is kept. `resources` limits it to those topics. RendezvousError if the name
-        has a token already.
+        Only its hash is kept. `resources` limits it to those topics.
+
+        Raises:
+            RendezvousError: The name has a token already.
+            ConfigError: `scopes` is empty.
         """
         name = parse_name(name)
         if not scopes:
@@ -256,7 +278,11 @@ class DataDirectory:
         return token
 
     def revoke_token(self, name: str) -> None:
-        """Make a token worthless. The entry keeps its keys. RendezvousError if it has no token."""
+        """Make a name's token worthless. Its entry keeps its keys.
+
+        Raises:
+            RendezvousError: The name has no token.
+        """
         name = parse_name(name)
 
         def edit(state: TrustState) -> TrustState:

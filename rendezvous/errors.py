@@ -22,11 +22,15 @@ class ClosedError(RendezvousError):
 
 
 class MessageTooLargeError(RendezvousError, ValueError):
-    """The payload is over the limit. Nothing was sent."""
+    """The payload is over the limit, so nothing was sent."""
 
 
 class LaggedError(RendezvousError):
-    """A reader fell so far behind that `count` messages were dropped. It may go on reading."""
+    """A reader of `Topic.messages` fell so far behind that it lost some. It may go on reading.
+
+    Attributes:
+        count: The number of messages that were dropped.
+    """
 
     def __init__(self, count: int) -> None:
         super().__init__(
@@ -39,13 +43,17 @@ class LaggedError(RendezvousError):
 class UnreachableError(RendezvousError):
     """A message, request or stream for one member did not get through, or got no answer.
 
-    `reason` is one of:
+    The reasons are these:
 
     - `gone`: it has left, has crashed, or is not known.
     - `released`: it runs release 0.1.0.
     - `no_path`: neither side could dial the other.
     - `refused`: it was reached, but did not take this or dropped it.
     - `lost`: the link ended before the answer, so it may have acted.
+
+    Attributes:
+        peer: The member's id.
+        reason: One of the words above.
     """
 
     def __init__(self, peer: bytes, reason: str, detail: str) -> None:

@@ -15,7 +15,10 @@ from .topic import Topic
 
 @final
 class Node:
-    """Made by `open_node`, and usable inside its `async with` block."""
+    """One identity, one port and one DHT client, which any number of topics share.
+
+    Get one from `open_node`, and use it inside its `async with` block.
+    """
 
     def __init__(self, parts: NodeParts) -> None:
         self._parts = parts
@@ -25,11 +28,12 @@ class Node:
 
     @property
     def id(self) -> Id:
+        """This node's public key, which is its id in every topic."""
         return Id(self._parts.identity.keys.public)
 
     @property
     def addrs(self) -> tuple[Address, ...]:
-        """Where peers can dial this node."""
+        """The TCP addresses at which peers can dial this node."""
         return self._parts.addresses()
 
     def open_topic(
@@ -40,7 +44,17 @@ class Node:
         previous_secret: str | bytes | None = None,
         config: Config | None = None,
     ) -> AbstractAsyncContextManager[Topic]:
-        """Join a topic. `config` replaces the node's for the settings that are of a topic."""
+        """Join a topic on this node, for as long as an `async with` block lasts.
+
+        The arguments are those of `rendezvous.open_topic`. `config` replaces the node's for the
+        settings that are a topic's own.
+
+        Raises:
+            ConfigError: An argument is not acceptable, `config` changes a setting of the whole
+                node, or this topic is already open here.
+            StartupError: The topic's history cannot be opened.
+            ClosedError: The node is closed.
+        """
         config = checked_config(config or self._parts.config)
         check_topic_config(config, self._parts.config)
         keys = TopicKeys(name, secret, config.secret_rotation)

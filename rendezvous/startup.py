@@ -169,7 +169,15 @@ async def _say_goodbye(node: NodeParts) -> None:
 
 
 def open_node(config: Config | None = None) -> AbstractAsyncContextManager[Node]:
-    """Start a node, on which `node.open_topic` joins any number of topics."""
+    """Start a node, for as long as an `async with` block lasts.
+
+    Use this to join several topics on one port and under one id, with `Node.open_topic`.
+
+    Raises:
+        ConfigError: `config` is not acceptable.
+        StartupError: The port is taken, the data directory is in use or damaged, or a setting needs
+            an extra that is not installed.
+    """
     return TrioOnly("open_node", start_node(checked_config(config or Config()), Environment()))
 
 
@@ -181,10 +189,23 @@ def open_topic(
     config: Config | None = None,
     invite: str | None = None,
 ) -> AbstractAsyncContextManager[Topic]:
-    """Join a topic on a node of its own. It returns at once; `wait_joined` waits for a peer.
+    """Join a topic on a node of its own, for as long as an `async with` block lasts.
 
-    It takes a name and a secret, or the text of an invitation. Raises `ConfigError` or
-    `StartupError`.
+    The block starts at once, and the search for other members goes on behind it.
+    `Topic.wait_joined` waits for the first. Leaving the block gives the last messages a few seconds
+    at most, so call `Topic.flush` first if they must arrive.
+
+    Args:
+        name: The topic's name. Text is taken as NFC in UTF-8, here and in the secrets.
+        secret: What every member holds, and nobody else. `rendezvous secret` makes one.
+        previous_secret: An older secret that is accepted too, while a swarm changes over.
+        config: The settings. By default the node uses the public DHT and a throwaway identity.
+        invite: A line from `rendezvous invite`, in place of the name and the secret.
+
+    Raises:
+        ConfigError: An argument is missing or not acceptable.
+        StartupError: The port is taken, the data directory is in use or damaged, or a setting needs
+            an extra that is not installed.
     """
     return TrioOnly("open_topic", _open_topic(name, secret, previous_secret, config, invite))
 

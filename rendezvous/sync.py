@@ -1,5 +1,7 @@
 """Rendezvous for programs with no event loop. Arguments, events and errors are as in `rendezvous`.
 
+::
+
     with rendezvous.sync.open_topic("room", secret=secret) as topic:
         topic.broadcast(b"hello")
 
@@ -67,7 +69,14 @@ class _Items(Generic[_Item]):
 
 @final
 class Request:
-    """A question from one member. If it is dropped with no reply, its caller gets an error."""
+    """A question from one member, as `Topic.requests` yields it.
+
+    If you drop it with no reply, its caller gets `UnreachableError`.
+
+    Attributes:
+        author: The id of the member that asks.
+        payload: The bytes that it sent.
+    """
 
     def __init__(self, thread: TrioThread, request: TrioRequest) -> None:
         self.author = request.author
@@ -76,7 +85,10 @@ class Request:
         self._request = request
 
     def reply(self, payload: bytes, *, timeout: float | None = None) -> None:
-        """Answer with up to 1 MiB. It does nothing if the caller has given up or gone."""
+        """Answer with up to 1 MiB. This does nothing if the caller has given up or gone.
+
+        Like `rendezvous.Request.reply`, it can raise `MessageTooLargeError` or `ClosedError`.
+        """
         _call(self._thread, timeout, self._request.reply, payload)
 
     def wait_cancelled(self, *, timeout: float | None = None) -> None:
@@ -86,7 +98,11 @@ class Request:
 
 @final
 class Topic(TopicFace):
-    """Made by `open_topic`. Each method does what that of `rendezvous.Topic` does."""
+    """A `rendezvous.Topic` whose calls block, from `open_topic` or `Node.open_topic`.
+
+    Its calls can raise `ClosedError` once it is closed, or in a forked child. Those that take
+    `timeout` raise `TimeoutError` after that many seconds, which for an iterator is for each item.
+    """
 
     def __enter__(self) -> Self:
         return self
@@ -95,63 +111,109 @@ class Topic(TopicFace):
         self.close()
 
     def wait_joined(self, *, timeout: float | None = None) -> None:
-        """Wait until there is at least one neighbour."""
+        """Wait until there is at least one neighbour.
+
+        See `rendezvous.Topic.wait_joined`.
+        """
         _call(self._thread, timeout, self._topic.wait_joined)
 
     def broadcast(self, payload: bytes, *, timeout: float | None = None) -> Id:
-        """Queue up to 1 MiB for every other member. If this times out, nothing was queued."""
+        """Queue a message for every other member, and return its id.
+
+        If this times out, nothing was queued. Like `rendezvous.Topic.broadcast`, it can raise
+        `MessageTooLargeError`.
+        """
         return self._broadcast(payload, Scope.SWARM, timeout)
 
     def broadcast_neighbors(self, payload: bytes, *, timeout: float | None = None) -> Id:
-        """Like `broadcast`, but the message goes to our neighbours and no further."""
+        """Queue a message for our neighbours alone, and return its id.
+
+        Like `rendezvous.Topic.broadcast_neighbors`, it can raise `MessageTooLargeError`.
+        """
         return self._broadcast(payload, Scope.NEIGHBORS, timeout)
 
     def flush(self, *, timeout: float | None = None) -> bool:
-        """Wait until another member holds all that was broadcast. False if none is left to."""
+        """Wait until another member holds all that was broadcast. Return False if none is left.
+
+        See `rendezvous.Topic.flush`.
+        """
         return _call(self._thread, timeout, self._topic.flush)
 
     def set_metadata(self, metadata: Mapping[str, str], *, timeout: float | None = None) -> None:
-        """Replace our metadata. `ConfigError` unless it is text of up to 512 bytes in all."""
+        """Replace our metadata, which is text of up to 512 bytes in all.
+
+        Like `rendezvous.Topic.set_metadata`, it can raise `ConfigError`.
+        """
         _call(self._thread, timeout, self._topic.set_metadata, metadata)
 
     def send(self, member: bytes, payload: bytes, *, timeout: float | None = None) -> Id:
-        """Give up to 1 MiB to one member, and wait until it has it. Raises `UnreachableError`."""
+        """Send a message to one member, and return its id once it has arrived.
+
+        Like `rendezvous.Topic.send`, it can raise `UnreachableError`, `MessageTooLargeError` or
+        `ConfigError`.
+        """
         return _call(self._thread, timeout, self._topic.send, member, payload)
 
     def request(self, member: bytes, payload: bytes, *, timeout: float | None = None) -> bytes:
-        """Ask one member, and return its reply. Raises `UnreachableError`."""
+        """Ask one member, and return its reply.
+
+        Like `rendezvous.Topic.request`, it can raise `UnreachableError`, `MessageTooLargeError` or
+        `ConfigError`.
+        """
         return _call(self._thread, timeout, self._topic.request, member, payload)
 
     def requests(self, *, timeout: float | None = None) -> Iterator[Request]:
-        """What members ask of us. Each goes to one reader, or is refused after 10 s."""
+        """Iterate over the requests that members make of this node.
+
+        Like `rendezvous.Topic.requests`, it can raise `ConfigError`.
+        """
         return _Items(self._requests(functools.partial(Request, self._thread)), timeout)
 
     def open_stream(self, member: bytes, *, timeout: float | None = None) -> Stream:
-        """A binary file to one member, once it has taken it. Raises `UnreachableError`."""
+        """Open a stream to one member, and return it as a binary file.
+
+        Like `rendezvous.Topic.open_stream`, it can raise `UnreachableError` or `ConfigError`.
+        """
         return Stream(self._thread, _call(self._thread, timeout, self._topic.open_stream, member))
 
     def streams(self, *, timeout: float | None = None) -> Iterator[Stream]:
-        """What members open to us. Each stream goes to one reader, or is refused after 10 s."""
+        """Iterate over the streams that members open to this node.
+
+        Like `rendezvous.Topic.streams`, it can raise `ConfigError`.
+        """
         return _Items(self._streams(functools.partial(Stream, self._thread)), timeout)
 
     def messages(self, *, timeout: float | None = None) -> Iterator[Message]:
-        """Other members' messages. A read that times out loses nothing. May raise `LaggedError`."""
+        """Iterate over other members' messages.
+
+        A read that times out loses nothing. Like `rendezvous.Topic.messages`, it can raise
+        `LaggedError`.
+        """
         return _Items(self._messages(), timeout)
 
     def events(self, *, timeout: float | None = None) -> Iterator[Event]:
-        """Messages and all other events."""
+        """Iterate over messages and every other `Event`.
+
+        See `rendezvous.Topic.events`.
+        """
         return _Items(self._events(), timeout)
 
     def history(self, since: float = 0.0, *, timeout: float | None = None) -> Iterator[Message]:
-        """The stored messages from Unix time `since` on. `ConfigError` if history is off."""
+        """Iterate over the stored messages from Unix time `since` on.
+
+        Like `rendezvous.Topic.history`, it can raise `ConfigError`.
+        """
         return _Items(self._history(since), timeout)
 
     def join_peers(self, peers: Iterable[str | Peer], *, timeout: float | None = None) -> None:
-        """Start to join members given as `ID@HOST:PORT`. Each ends in NeighborUp or JoinFailed."""
+        """Start to join the swarm through members that are given as `ID@HOST:PORT`.
+
+        Like `rendezvous.Topic.join_peers`, it can raise `ConfigError`.
+        """
         block(self._join_peers(peers), deadline_after(timeout))
 
     def close(self) -> None:
-        """Leave, as the end of the `with` block does. It takes under 10 s."""
+        """Leave the topic, as the end of the `with` block does. This takes under 10 s."""
         block_closed(self._held)
 
     def _broadcast(self, payload: bytes, scope: Scope, timeout: float | None) -> Id:
@@ -162,7 +224,7 @@ class Topic(TopicFace):
 
 @final
 class Node(NodeFace):
-    """Made by `open_node`. Its topics share one identity, one port and one thread."""
+    """A `rendezvous.Node` whose calls block, from `open_node`. Its topics share one thread."""
 
     def __enter__(self) -> Self:
         return self
@@ -178,7 +240,11 @@ class Node(NodeFace):
         previous_secret: str | bytes | None = None,
         config: Config | None = None,
     ) -> Topic:
-        """Join a topic. `config` replaces the node's for the settings that are of a topic."""
+        """Join a topic on this node.
+
+        Use it in a `with` block, or call its `close` later. Like `rendezvous.Node.open_topic`, it
+        can raise `ConfigError`, `StartupError` or `ClosedError`.
+        """
         held = self._hold_topic(name, secret, previous_secret, config)
         return Topic(held, block_opened(held))
 
@@ -188,7 +254,11 @@ class Node(NodeFace):
 
 
 def open_node(config: Config | None = None) -> Node:
-    """Start a node, for `with` or a later `close()`. Raises `ConfigError` or `StartupError`."""
+    """Start a node, on which `Node.open_topic` joins any number of topics.
+
+    Use it in a `with` block, or call its `close` later. Like `rendezvous.open_node`, it can raise
+    `ConfigError` or `StartupError`.
+    """
     held = Held(lambda: startup.open_node(config))
     return Node(held, block_opened(held))
 
@@ -201,7 +271,11 @@ def open_topic(
     config: Config | None = None,
     invite: str | None = None,
 ) -> Topic:
-    """Join a topic on a node of its own, for `with` or a later `close()`. Errors as `open_node`."""
+    """Join a topic on a node of its own, by its name and secret or by an invitation.
+
+    Use it in a `with` block, or call its `close` later. Like `rendezvous.open_topic`, it can raise
+    `ConfigError` or `StartupError`.
+    """
     opening = functools.partial(
         startup.open_topic,
         name,

@@ -1,8 +1,8 @@
-"""A private DHT on loopback, for your own tests.
+"""A private DHT on loopback, for your own tests::
 
-async with rendezvous.testing.open_local_dht() as dht:
-    async with rendezvous.open_topic("room", secret=secret, config=dht.config()) as topic:
-        ...
+    async with rendezvous.testing.open_local_dht() as dht:
+        async with rendezvous.open_topic("room", secret=secret, config=dht.config()) as topic:
+            ...
 
 The same works under asyncio, and with a plain `with` where there is no event loop.
 """
@@ -31,11 +31,17 @@ _START_SECONDS = 30.0
 
 @dataclass(frozen=True)
 class LocalDht:
+    """A private DHT that is running on this machine, from `open_local_dht`."""
+
     routers: tuple[str, ...]
     """The address of each node. Any one will do for `Config.dht_routers` or `--dht`."""
 
     def config(self, **settings: Any) -> Config:
-        """A `Config` that stays on this DHT and on loopback, with any other settings given."""
+        """Return a `Config` that stays on this DHT and its host, with any other settings given.
+
+        Raises:
+            ConfigError: A setting is not acceptable.
+        """
         listen = str(Address(Address.parse(self.routers[0]).host, 0))
         return Config(**{"listen": listen, "dht_routers": self.routers[:1], **settings})
 
@@ -67,7 +73,14 @@ class _AnyBlock:
 
 
 def open_local_dht(size: int = 8, *, host: str = "127.0.0.1") -> _AnyBlock:
-    """Run `size` DHT nodes that already know each other, for `async with` or `with`."""
+    """Run `size` DHT nodes on `host`, and give a `LocalDht` once they know each other.
+
+    Use it with `async with` under trio or asyncio, or with a plain `with`.
+
+    Raises:
+        ConfigError: `size` is not from 1 to 200.
+        StartupError: The nodes cannot listen on `host`, or cannot reach each other.
+    """
     return _AnyBlock(_run_nodes(size, host))
 
 

@@ -23,22 +23,32 @@ _LAST_SECOND = 1e11
 
 @dataclass(frozen=True, slots=True)
 class HistoryStatistics:
+    """The size of a topic's history, and the work of keeping it in step with others."""
+
     messages: int
+    """The number of messages that are stored."""
     size_bytes: int
+    """The bytes that count against `HistoryConfig.max_bytes`."""
     caught_up: int
+    """The number of messages that came from other members' histories."""
     sync_requests: int
+    """The number of requests that we have made of other members' histories."""
     sync_bytes: int
+    """The bytes that were sent and received to keep the histories in step."""
     errors: int
-    """Reads and writes that failed, as on a full disk."""
+    """The number of reads and writes that failed, as on a full disk."""
 
 
 @dataclass(frozen=True, slots=True)
 class NeighborStatistics:
+    """How this node is linked to one neighbour."""
+
     peer: Id
+    """The neighbour's id."""
     transport: str
-    """`tls` or `iroh`."""
+    """What carries the link, which is `tls` or `iroh`."""
     path: str
-    """`direct`, `punched` (through NAT) or `relayed`."""
+    """The link's way, which is `direct`, `punched` (through NAT) or `relayed`."""
     address: str
     """The far end of the link, or the relay's URL."""
     eager: bool
@@ -47,29 +57,47 @@ class NeighborStatistics:
 
 @dataclass(frozen=True, slots=True)
 class TopicStatistics:
+    """What `Topic.statistics` returns. The counts are from the opening of the topic."""
+
     neighbors: tuple[NeighborStatistics, ...]
+    """The link to each neighbour."""
     passive_peers: int
+    """The number of spare peers that could replace a lost neighbour."""
     messages_queued: int
+    """The number of our broadcasts that wait to be sent."""
     messages_sent: int
+    """The number of our broadcasts that have left the queue."""
     messages_received: int
+    """The number of other members' messages that were delivered here."""
     messages_missed: int
     """The sum of the counts of all `Missed` events."""
     messages_untrusted: int
-    """Not delivered, because of who wrote them."""
+    """The number of messages that were not delivered, because we do not trust their authors."""
     envelopes_received: int
-    """Signed batches, duplicates included."""
+    """The number of signed batches of messages that arrived, duplicates included."""
     envelopes_duplicate: int
+    """The number of those batches that we had already."""
     envelopes_rejected: int
+    """The number of batches that were refused, as for a wrong signature or time."""
     merge_joins: int
+    """The number of peers that we tried to join because they seemed to be in a second swarm."""
     records_published: int
+    """The number of records that we have left for newcomers."""
     records_unreadable: int
+    """The number of values on the DHT that our secret did not open."""
     dht: DhtStatistics
+    """The counters of the node's DHT client."""
     history: HistoryStatistics | None
+    """The counters of the history, or None if it is off."""
 
 
 @final
 class Topic:
-    """Made by `open_topic`, and usable inside its `async with` block."""
+    """This node's place in the swarm of all who share one name and one secret.
+
+    Get one from `open_topic` or `Node.open_topic`, and use it inside its `async with` block. When
+    the block ends, its iterators end too. No call has a timeout, so use trio's cancel scopes.
+    """
 
     def __init__(self, parts: TopicParts) -> None:
         self._parts = parts
@@ -81,116 +109,209 @@ class Topic:
 
     @property
     def id(self) -> Id:
-        """This node's key: the `author` that others see on our messages."""
+        """This node's public key, which others see as the author of our messages."""
         return Id(self._swarm.links.own_id)
 
     @property
     def addrs(self) -> tuple[Address, ...]:
-        """Where peers can dial this node."""
+        """The TCP addresses at which peers can dial this node."""
         return self._swarm.local_peer().addrs
 
     @property
     def iroh_addrs(self) -> tuple[Address, ...]:
-        """The same for its iroh endpoint; empty if it has none."""
+        """The addresses of this node's iroh endpoint. There are none if iroh is off."""
         route = self._swarm.local_peer().iroh
         return route.addrs if route else ()
 
     @property
     def max_message_bytes(self) -> int:
-        """1 MiB, or 4,057 in an interop topic."""
+        """The most bytes in one payload, which is 1 MiB, or 4,057 in an interop topic."""
         return self._sender.outbox.max_payload_bytes
 
     @property
     def neighbors(self) -> frozenset[Id]:
-        """The few members that we hold links to. Messages reach the others through them."""
+        """The ids of the few members that we are linked to. They pass messages on to the rest."""
         return frozenset(map(Id, self._swarm.links.ids))
 
     @property
     def members(self) -> Mapping[Id, Member]:
-        """Every other live member, as of now. `ConfigError` in an interop topic."""
+        """A snapshot of every other live member, by its id.
+
+        It fills a moment after `wait_joined` returns.
+
+        Raises:
+            ConfigError: This is an interop topic.
+        """
         view = _unless_interop(self._swarm.members).view
         view.update()
         return dict(view.members)
 
     @property
     def status(self) -> Status:
+        """Whether this node has joined the swarm, and if not, why not."""
         return self._parts.progress.status
 
     async def wait_joined(self) -> None:
-        """Wait until there is at least one neighbour."""
+        """Wait until there is at least one neighbour.
+
+        Raises:
+            ClosedError: The topic is closed.
+        """
         await self._swarm.wait_joined()
 
     async def broadcast(self, payload: bytes) -> Id:
-        """Queue up to 1 MiB for every other member, and return the message's id.
+        """Queue a message for every other member, and return its id.
 
-        Waits while the queue is full. With no neighbour, messages stay queued until there is one.
+        This waits only while the queue is full. With no neighbour, messages stay queued until there
+        is one. If the call is cancelled or raises, nothing was queued.
+
+        Raises:
+            MessageTooLargeError: The payload is over `max_message_bytes`.
+            TypeError: The payload is not bytes.
+            ClosedError: The topic is closed.
         """
         return (await self._sender.put(payload, Scope.SWARM)).id
 
     async def broadcast_neighbors(self, payload: bytes) -> Id:
-        """Like `broadcast`, but the message goes to our neighbours and no further."""
+        """Like `broadcast`, but the message goes to our neighbours and no further.
+
+        A reader that misses such a message is not told.
+
+        Raises:
+            MessageTooLargeError: The payload is over `max_message_bytes`.
+            TypeError: The payload is not bytes.
+            ClosedError: The topic is closed.
+        """
         return (await self._sender.put(payload, Scope.NEIGHBORS)).id
 
     async def flush(self) -> bool:
         """Wait until another member holds all that was broadcast since the last flush.
 
-        False if none is left that could confirm it, so that some of it may be lost. What is still
-        in our buffer goes out when a neighbour comes, and another flush then says so.
+        Return True once one does, or False if no neighbour is left that could confirm it. After
+        False, what is still in our buffer goes to the next neighbour, and a later flush says so.
+        Messages that have never left the queue make this wait until there is a neighbour.
+
+        Raises:
+            ClosedError: The topic is closed.
         """
         return await self._sender.flush()
 
     async def set_metadata(self, metadata: Mapping[str, str]) -> None:
-        """Replace our metadata. `ConfigError` unless it is text of up to 512 bytes in all."""
+        """Replace the metadata that other members see in their `Member` for this node.
+
+        Raises:
+            ConfigError: The keys and values are not text of up to 512 bytes in all, or this is an
+                interop topic.
+            ClosedError: The topic is closed.
+        """
         await trio.lowlevel.checkpoint()
         self._sender.check_open()
         _unless_interop(self._swarm.members).set_metadata(metadata)
 
     async def send(self, member: bytes, payload: bytes) -> Id:
-        """Give up to 1 MiB to one member, and return the message's id once it has arrived.
+        """Send a message to one member, and return its id once it has arrived.
 
-        It is not stored in any history. Raises `UnreachableError` or `MessageTooLargeError`.
+        The member reads it as a `Message` whose `direct` is true. No other member carries it, and
+        no history stores it.
+
+        Raises:
+            UnreachableError: The message did not get through.
+            MessageTooLargeError: The payload is over `max_message_bytes`.
+            TypeError: The payload is not bytes.
+            ConfigError: `member` is not another node's id, or this is an interop topic.
+            ClosedError: The topic is closed.
         """
         return await _unless_interop(self._swarm.direct).send(member, payload)
 
     async def request(self, member: bytes, payload: bytes) -> bytes:
-        """Ask one member, and return its reply. Cancelling this tells the member.
+        """Ask one member, and return its reply.
 
-        Raises `UnreachableError` or `MessageTooLargeError`.
+        The member takes it from `requests`, and may take as long as it likes to reply. If this call
+        is cancelled, the member is told.
+
+        Raises:
+            UnreachableError: The request did not get through, or got no reply.
+            MessageTooLargeError: The payload is over `max_message_bytes`.
+            TypeError: The payload is not bytes.
+            ConfigError: `member` is not another node's id, or this is an interop topic.
+            ClosedError: The topic is closed.
         """
         return await _unless_interop(self._swarm.direct).request(member, payload)
 
     def requests(self) -> AsyncIterator[Request]:
-        """What members ask of us. Each goes to one reader, or is refused after 10 s."""
+        """Iterate over the requests that members make of this node.
+
+        Several tasks may do so, and each request goes to one of them. A request that nobody takes
+        within 10 s is refused.
+
+        Raises:
+            ConfigError: This is an interop topic.
+        """
         return _unless_interop(self._swarm.direct).requests
 
     async def open_stream(self, member: bytes) -> Stream:
-        """Return a stream to one member, once it has taken it. Raises `UnreachableError`."""
+        """Open a stream of bytes to one member, and return it once the member has taken it.
+
+        Raises:
+            UnreachableError: The member was not reached, or did not take the stream.
+            ConfigError: `member` is not another node's id, or this is an interop topic.
+            ClosedError: The topic is closed.
+        """
         return await _unless_interop(self._swarm.direct).open_stream(member)
 
     def streams(self) -> AsyncIterator[Stream]:
-        """What members open to us. Each stream goes to one reader, or is refused after 10 s."""
+        """Iterate over the streams that members open to this node.
+
+        Several tasks may do so, and each stream goes to one of them. A stream that nobody takes
+        within 10 s is refused.
+
+        Raises:
+            ConfigError: This is an interop topic.
+        """
         return _unless_interop(self._swarm.direct).streams
 
     def messages(self) -> AsyncIterator[Message]:
-        """Other members' messages, from the first that no `messages()` iterator has taken.
+        """Iterate over other members' messages.
 
-        An iterator that falls too far behind raises `LaggedError`, and can then go on.
+        The topic collects them from the moment it opens. A new iterator starts at the first message
+        that no earlier one has taken, and iterators that run side by side each see everything. Only
+        `events` tells of messages that were missed.
+
+        Raises:
+            LaggedError: The iterator fell too far behind, and lost messages. It can be read on.
         """
         return self._swarm.inbox.messages.reader()
 
     def events(self) -> AsyncIterator[Event]:
-        """Messages and all other events, from the first that no `events()` iterator has taken."""
+        """Iterate over messages and every other `Event`.
+
+        A new iterator starts at the first event that no earlier one has taken. One that falls too
+        far behind yields `Lagged`.
+        """
         return self._swarm.inbox.events.reader()
 
     def history(self, since: float = 0.0) -> AsyncIterator[Message]:
-        """The stored messages from Unix time `since` on, our own too, in clock order."""
+        """Iterate over the stored messages from Unix time `since` on, ours too, in stamp order.
+
+        Raises:
+            ConfigError: History is off. Set `HistoryConfig.retention` to turn it on.
+            ClosedError: The topic is closed.
+        """
         self._sender.check_open()
         if self._swarm.archive is None:
             raise ConfigError("history is off; set Config(history=HistoryConfig(retention=...))")
         return self._swarm.archive.read((stamp_at(min(max(since, 0), _LAST_SECOND)), b""))
 
     async def join_peers(self, peers: Iterable[str | Peer]) -> None:
-        """Start to join members given as `ID@HOST:PORT`. Each ends in NeighborUp or JoinFailed."""
+        """Start to join the swarm through these members, without the DHT.
+
+        Each is a `Peer`, or text of the form `ID@HOST:PORT`. The outcome comes later, in `events`,
+        as a `NeighborUp` or a `JoinFailed`.
+
+        Raises:
+            ConfigError: `peers` is not a list of such items.
+            ClosedError: The topic is closed.
+        """
         if isinstance(peers, str | bytes):
             raise ConfigError('join_peers takes a list, as in ["ID@HOST:PORT"]')
         self._sender.check_open()
@@ -201,11 +322,20 @@ class Topic:
     def change_secret(
         self, secret: str | bytes, *, previous_secret: str | bytes | None = None
     ) -> None:
-        """Hold these secrets from now on. Neighbours that share neither are dropped."""
+        """Use another secret from now on, and optionally go on accepting a previous one.
+
+        Neighbours that share neither are dropped.
+
+        Raises:
+            ConfigError: A secret is empty, the node has this topic open under it already, or an
+                interop topic was given two.
+            ClosedError: The topic is closed.
+        """
         self._sender.check_open()
         self._parts.change_secrets(secret, previous_secret)
 
     def statistics(self) -> TopicStatistics:
+        """Return a snapshot of this topic's neighbours, queues and counters."""
         swarm, counts = self._swarm, self._parts.records.counts()
         envelopes, duplicates = swarm.spreader.envelope_counts()
         return TopicStatistics(

@@ -11,9 +11,13 @@ _MAX_SECRET_BYTES = 4096
 
 
 def read_secret(path: str | os.PathLike[str]) -> str | bytes:
-    """The secret in a file, as the command line reads it. Raises `ConfigError`.
+    """Return the secret in a file, as the command line reads it.
 
-    Text loses its byte-order mark and the space around it. Random bytes stay as they are.
+    Text loses its byte-order mark and the white space around it. Random bytes stay as they are.
+
+    Raises:
+        ConfigError: The file cannot be read, is over 4,096 bytes, or is text in an encoding that
+            cannot be told.
     """
     path = as_path("the secret file", path)
     data = read_bounded(path, "secret file", _MAX_SECRET_BYTES)

@@ -29,12 +29,16 @@ class NodeFace:
 
     @property
     def id(self) -> Id:
-        """This node's key."""
+        """This node's public key, which is its id in every topic."""
         return self._node.id
 
     @property
     def addrs(self) -> tuple[Address, ...]:
-        """Where peers can dial this node."""
+        """The TCP addresses at which peers can dial this node.
+
+        Raises:
+            ClosedError: The node is closed.
+        """
         return _inside(self._held, lambda: self._node.addrs)
 
     def _hold_topic(
@@ -68,47 +72,64 @@ class TopicFace:
 
     @property
     def id(self) -> Id:
-        """This node's key: the `author` that others see on our messages."""
+        """This node's public key, which others see as the author of our messages."""
         return self._topic.id
 
     @property
     def addrs(self) -> tuple[Address, ...]:
-        """Where peers can dial this node."""
+        """The TCP addresses at which peers can dial this node.
+
+        Raises:
+            ClosedError: The topic is closed.
+        """
         return _inside(self._held, lambda: self._topic.addrs)
 
     @property
     def iroh_addrs(self) -> tuple[Address, ...]:
-        """The same for its iroh endpoint; empty if it has none."""
+        """The addresses of this node's iroh endpoint. There are none if iroh is off.
+
+        Raises:
+            ClosedError: The topic is closed.
+        """
         return _inside(self._held, lambda: self._topic.iroh_addrs)
 
     @property
     def max_message_bytes(self) -> int:
-        """1 MiB, or 4,057 in an interop topic."""
+        """The most bytes in one payload, which is 1 MiB, or 4,057 in an interop topic."""
         return self._topic.max_message_bytes
 
     @property
     def neighbors(self) -> frozenset[Id]:
-        """The few members that we hold links to. Messages reach the others through them."""
+        """The ids of the few members that we are linked to. They pass messages on to the rest."""
         return self._thread.now(lambda: self._topic.neighbors)
 
     @property
     def members(self) -> Mapping[Id, Member]:
-        """Every other live member, as of now. `ConfigError` in an interop topic."""
+        """A snapshot of every other live member, by its id.
+
+        It fills a moment after `wait_joined` returns.
+
+        Raises:
+            ConfigError: This is an interop topic.
+        """
         return self._thread.now(lambda: self._topic.members)
 
     @property
     def status(self) -> Status:
-        """Whether we have a neighbour, and if not, why not."""
+        """Whether this node has joined the swarm, and if not, why not."""
         return self._thread.now(lambda: self._topic.status)
 
     def change_secret(
         self, secret: str | bytes, *, previous_secret: str | bytes | None = None
     ) -> None:
-        """Hold these secrets from now on. Neighbours that share neither are dropped."""
+        """Use another secret from now on. Neighbours that share neither secret are dropped.
+
+        Like `rendezvous.Topic.change_secret`, it can raise `ConfigError`.
+        """
         self._thread.now(lambda: self._topic.change_secret(secret, previous_secret=previous_secret))
 
     def statistics(self) -> TopicStatistics:
-        """A snapshot of this topic's neighbours, queues and counters."""
+        """Return a snapshot of this topic's neighbours, queues and counters."""
         return self._thread.now(self._topic.statistics)
 
     def _put(self, payload: bytes, scope: Scope) -> Id | Pending[None]:

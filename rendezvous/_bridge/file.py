@@ -19,11 +19,20 @@ from .waiting import block, deadline_after
 
 @final
 class Stream(io.BufferedIOBase):
-    """Bytes in both directions between us and one member, from `open_stream` or `streams`.
+    """A binary file of the bytes in both directions between this node and one member.
 
-    Its methods raise `ConnectionResetError` if the far end breaks it off or the link ends, so a
-    clean end means that nothing is missing. Leaving `with` by an exception breaks it off. A read
-    that times out loses nothing, and a write that times out breaks the stream.
+    It comes from `Topic.open_stream` or `Topic.streams`. Leaving its `with` by an exception breaks
+    it off, so a clean end means that nothing is missing. Its reads and writes can raise these
+    errors.
+
+    Raises:
+        ConnectionResetError: The far end broke the stream off, or the link ended.
+        TimeoutError: `timeout` has passed. A read then loses nothing, but a write breaks the
+            stream.
+        ValueError: This end is closed, or has sent its end and tries to send more.
+
+    Attributes:
+        peer: The id of the member at the far end.
     """
 
     def __init__(self, thread: TrioThread, stream: TrioStream) -> None:
@@ -36,20 +45,23 @@ class Stream(io.BufferedIOBase):
         self._turns = {"read": trio.Lock(), "write": trio.Lock()}
 
     def readable(self) -> bool:
+        """Return True, since every stream can be read."""
         return True
 
     def writable(self) -> bool:
+        """Return True, since every stream can be written."""
         return True
 
     def read(self, size: int | None = -1, /, *, timeout: float | None = None) -> bytes:
-        """`size` bytes, or fewer only at the end."""
+        """Return `size` bytes, or fewer only at the end. With no size, read to the end."""
         return self._read(size, timeout, lambda: None)
 
     def read1(self, size: int = -1, /, *, timeout: float | None = None) -> bytes:
-        """What has arrived, up to `size` bytes. It is empty only at the end."""
+        """Return what has arrived, up to `size` bytes. The result is empty only at the end."""
         return self._read(size, timeout, lambda: len(self._unread) or None)
 
     def readline(self, size: int | None = -1, /, *, timeout: float | None = None) -> bytes:
+        """Return the next line with its newline, but no more than `size` bytes of it."""
         return self._read(size, timeout, lambda: self._unread.find(b"\n") + 1 or None)
 
     def write(self, data: Any, /, *, timeout: float | None = None) -> int:
@@ -59,7 +71,7 @@ class Stream(io.BufferedIOBase):
         return len(copy)
 
     def send_eof(self, *, timeout: float | None = None) -> None:
-        """End our direction. We can still read."""
+        """Tell the reader that no more will be sent. The other direction stays open."""
         self._call("write", deadline_after(timeout), self._stream.send_eof)
 
     def close(self, *, timeout: float | None = None) -> None:

@@ -1,4 +1,4 @@
-"""The four actors that find a swarm and keep it whole, for use over any overlay.
+"""The four actors that find a swarm and keep it whole, for use over any overlay::
 
     async with open_channels(swarm, store) as channels, trio.open_nursery() as nursery:
         nursery.start_soon(bootstrap, channels)

@@ -24,8 +24,19 @@ def parse_key(secret: str | bytes) -> bytes:
 
 
 class Wallet:
+    """An Ethereum-style key, with which a person signs requests to a hub's chats.
+
+    Args:
+        secret: The secp256k1 secret key, as 32 bytes or as hex with or without `0x`.
+
+    Raises:
+        ConfigError: `secret` is not such a key.
+
+    Attributes:
+        address_bytes: The wallet's address, as 20 bytes.
+    """
+
     def __init__(self, secret: str | bytes) -> None:
-        """`secret` is 32 bytes, or their hex with or without 0x."""
         self._secret = parse_key(secret)
         try:
             self.address_bytes = address_of(curve().public_key(self._secret))
@@ -37,9 +48,9 @@ class Wallet:
 
     @property
     def address(self) -> str:
-        """As a hub writes it: 0x, and lower-case hex."""
+        """The wallet's address as a hub writes it, which is `0x` and lower-case hex."""
         return "0x" + self.address_bytes.hex()
 
     def sign(self, data: bytes) -> bytes:
-        """r, s and v (0 or 1) over the Keccak-256 of `data`, with no Ethereum prefix."""
+        """Return r, s and v (0 or 1) over the Keccak-256 of `data`, with no Ethereum prefix."""
         return curve().sign(self._secret, keccak256(data))

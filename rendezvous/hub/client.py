@@ -24,7 +24,17 @@ Json = dict[str, Any]
 
 
 class HubClient:
-    """Made by `open_hub_client`. Ids, chats and addresses are hex text, as on the wire."""
+    """A client of one hub, from `open_hub_client`. It works under trio and under asyncio.
+
+    Ids, chats and addresses are hex text, and messages and events are the hub's JSON objects. The
+    methods from `send` to `status` use the token. The rest are for chats, and use the wallet. Every
+    method can raise these errors.
+
+    Raises:
+        HubError: The hub refused the request, could not be verified, or gave no answer within 30 s.
+        ConfigError: A chat's method was called with no `wallet` or `node`, or with a malformed id
+            or address.
+    """
 
     def __init__(
         self, connection: Connection, token: str | None, wallet: Wallet | None, node: str | None
@@ -36,11 +46,11 @@ class HubClient:
         self._last_ms = 0
 
     async def send(self, topic: str, payload: bytes) -> str:
-        """Broadcast, and return the message's id."""
+        """Broadcast a message to a topic, and return its id."""
         return _id(await self._by_token("POST", _path(topic, "messages"), payload))
 
     async def history(self, topic: str, *, since: float = 0) -> AsyncIterator[Json]:
-        """The stored messages from Unix time `since` on, in clock order."""
+        """Iterate over a topic's stored messages from Unix time `since` on, in stamp order."""
         query = f"since={since:.3f}"
         while query:
             page = await self._by_token("GET", f"{_path(topic, 'messages')}?{query}")
@@ -51,12 +61,15 @@ class HubClient:
     def open_events(
         self, topic: str, *, after: str | None = None
     ) -> AbstractAsyncContextManager[AsyncIterator[Json]]:
-        """All that happens from now on, or from the message with the id `after`."""
+        """Follow a topic's events. Use it with `async with`, which gives an async iterator.
+
+        The events start now, or after the message whose id is `after`.
+        """
         resume = {} if after is None else {"Last-Event-ID": after}
         return self._connection.follow(_path(topic, "events"), self._bearer | resume)
 
     async def topic_members(self, topic: str) -> list[Json]:
-        """Every live member but the hub, each with `peer`, `name` and `metadata`."""
+        """Return every live member but the hub, each with `peer`, `name` and `metadata`."""
         answer = await self._by_token("GET", _path(topic, "members"))
         if not isinstance(members := answer.get("members"), list):
             raise HubError("the answer is not a hub's; check the URL")
@@ -73,35 +86,44 @@ class HubClient:
         return await self._connection.fetch("POST", path, self._bearer, payload)
 
     async def status(self) -> Json:
+        """Return the hub's report on itself and its topics."""
         return await self._by_token("GET", "/status")
 
     async def send_direct(self, topic: str, to: str, text: str) -> str:
+        """Send text to the wallet with the address `to`, and return the message's id."""
         return _id(await self._by_wallet("POST", _path(topic, "dms", to, "messages"), text=text))
 
     async def read_direct(self, topic: str, other: str) -> list[Json]:
+        """Return all the messages between our wallet and the one with the address `other`."""
         return await self._read_chat(_path(topic, "dms", other, "messages"))
 
     async def create_group(self, topic: str) -> str:
+        """Make a group whose admin is our wallet, and return its chat id."""
         admin, nonce = self._signer().address_bytes, secrets.token_bytes(NONCE_BYTES)
         proof = self._prove(group_chat_id(admin, nonce), admin, Kind.CREATE)
         path = _path(topic, "groups")
         return _id(await self._by_wallet("POST", path, nonce=nonce.hex(), **proof))
 
     async def add_member(self, topic: str, chat: str, address: str) -> None:
+        """Add a wallet to a group. Only the group's admin may."""
         await self._change(topic, chat, address, Kind.ADD)
 
     async def remove_member(self, topic: str, chat: str, address: str) -> None:
+        """Remove a wallet from a group. Only the group's admin may."""
         await self._change(topic, chat, address, Kind.REMOVE)
 
     async def members(self, topic: str, chat: str) -> list[str]:
+        """Return the addresses of a group's wallets."""
         group = await self._by_wallet("GET", _path(topic, "groups", chat, "members"))
         return list(group["members"])
 
     async def send_to_group(self, topic: str, chat: str, text: str) -> str:
+        """Send text to a group, and return the message's id."""
         path = _path(topic, "groups", chat, "messages")
         return _id(await self._by_wallet("POST", path, text=text))
 
     async def read_group(self, topic: str, chat: str) -> list[Json]:
+        """Return all the messages of a group."""
         return await self._read_chat(_path(topic, "groups", chat, "messages"))
 
     async def _change(self, topic: str, chat: str, address: str, kind: Kind) -> None:
@@ -172,7 +194,21 @@ def open_hub_client(
     pins: Collection[str] | None = None,
     ca_file: str | os.PathLike[str] | None = None,
 ) -> AbstractAsyncContextManager[HubClient]:
-    """With `pins` the hub must match one. Without, an authority must vouch for its host name."""
+    """Make a client for a hub, for as long as an `async with` block lasts.
+
+    Args:
+        url: The hub's URL. Plain HTTP is for loopback only.
+        token: A bearer token, as from `rendezvous token create`.
+        wallet: The wallet that signs the requests for chats.
+        node: The hub's PeerId, which `rendezvous id` prints there. Chats need it.
+        pins: Fingerprints, of which the hub's certificate must match one. Without them, an
+            authority must vouch for its host name.
+        ca_file: A PEM file with the authority to trust.
+
+    Raises:
+        ConfigError: An argument is malformed.
+        StartupError: The `hub` extra is not installed.
+    """
     if token is not None and not (token.isascii() and token.isprintable() and " " not in token):
         raise ConfigError(
             "that is not a token; make one with `rendezvous token create me --scope read,write`"

@@ -28,9 +28,12 @@ _NOT_A_HUB = "the answer is not a hub's; check the URL"
 
 
 class HubError(RendezvousError):
-    """A hub refused a request with `status`, or with None could not be reached or verified.
+    """A hub refused a request, or could not be reached or verified.
 
-    If a member gave no answer, `reason` is that of an `UnreachableError`, or `timeout`.
+    Attributes:
+        status: The HTTP status of a refusal, and otherwise None.
+        reason: If a member gave no answer, the reason of an `UnreachableError`, or `timeout`.
+            Otherwise None.
     """
 
     def __init__(self, text: str, status: int | None = None, reason: str | None = None) -> None:

@@ -27,7 +27,7 @@ def on_model_dht(config: Config) -> Config:
 
 
 class Internet:
-    """Made by `simulate`."""
+    """A simulated internet with a DHT, which `simulate` hands to your function."""
 
     def __init__(self, world: World) -> None:
         self._world = world
@@ -37,7 +37,17 @@ class Internet:
     async def open_node(
         self, config: Config | None = None, *, nat: str | None = None, clock_offset: float = 0.0
     ) -> AsyncIterator[Node]:
-        """A node on a new host. Those that name one `nat` share an address, and take no dials."""
+        """Start an ordinary `rendezvous.Node` on a new host, for an `async with` block.
+
+        Args:
+            config: The node's settings. Its address and routers become the simulator's.
+            nat: Any name for a NAT. The nodes behind one share an address, and take no dials.
+            clock_offset: The seconds by which this host's clock is ahead.
+
+        Raises:
+            ConfigError: `config` asks for `interop`, `relay`, `iroh` or `lan`, which are not
+                simulated.
+        """
         host = self._world.add_host(nat=nat, clock_offset=clock_offset)
         async with AsyncExitStack() as stack:
             # The caller's block may hold many nodes, so it belongs to none of their processes.
@@ -53,10 +63,11 @@ class Internet:
         self._world.partition(*hosts, one_way=one_way)
 
     def heal(self) -> None:
+        """End every partition."""
         self._world.heal()
 
     def crash(self, node: Node) -> None:
-        """Cut the power to its host: nothing more leaves it, not even a goodbye."""
+        """Cut the power to a node's host. Nothing more leaves it, not even a goodbye."""
         self._hosts[node].power_off()
 
 
@@ -67,7 +78,11 @@ def simulate(
     network: NetworkModel | None = None,
     dht: DhtModel | None = None,
 ) -> _Result:
-    """Like `trio.run(main, internet)`, but sleeps take no real time."""
+    """Run `main(internet)` under trio in virtual time, and return its result.
+
+    Time jumps whenever every task waits, so sleeps take no real time, and `main` must not wait on
+    real sockets or threads. The same `seed` repeats a run exactly.
+    """
 
     async def start() -> _Result:
         async with open_world(seed, network, dht) as world:

@@ -47,11 +47,20 @@ _INVENTED_BYTES = 5
 
 @dataclass(frozen=True, kw_only=True)
 class DhtModel(Section):
+    """The make-up of the simulated DHT.
+
+    Raises:
+        ConfigError: A setting has the wrong type, or is out of range.
+    """
+
     nodes: int = bounded(10_000, 1, 200_000)
+    """The number of DHT nodes."""
     silent: float = quantity(0.4, 0, 1)
+    """The share of them that never answer."""
     liars: float = quantity(0.0, 0, 1)
+    """The share of the answering nodes that invent contacts, and drop what they should store."""
     without_bep44: float = quantity(0.0, 0, 1)
-    """These two are shares of the nodes that answer."""
+    """The share of the answering nodes that cannot store items."""
 
 
 class Doorman:

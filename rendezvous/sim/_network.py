@@ -36,11 +36,20 @@ def in_family(ipv4: str, family: socket.AddressFamily) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class NetworkModel(Section):
+    """The delays and losses of the simulated network.
+
+    Raises:
+        ConfigError: A setting has the wrong type, or is out of range.
+    """
+
     min_round_trip: float = bounded(0.03, 0)
+    """The shortest round trip between two hosts, in seconds."""
     max_round_trip: float = bounded(0.3, 0)
+    """The longest round trip between two hosts, in seconds."""
     jitter: float = bounded(0.005, 0)
+    """The longest random delay that is added to a packet, in seconds."""
     loss: float = quantity(0.0, 0, 1)
-    """The share of packets lost. A stream resends them late."""
+    """The share of packets that are lost. A stream resends them late."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -18,26 +18,33 @@ def percentile(values: Sequence[float], share: float) -> float | None:
 
 @dataclass(frozen=True)
 class Result:
+    """What `run` measured in one play of a scenario."""
+
     scenario: str
+    """The scenario's name."""
     seed: int
+    """The seed, which repeats this run."""
     profile: str
+    """The discovery that was played, which is `default` or `reference`."""
     metrics: Metrics
-    """By the names that expectations use. None means never, or nothing to measure."""
+    """Each figure, by the name that expectations use. None means never, or nothing to measure."""
     failures: tuple[str, ...]
     """The expectations that were missed, in words."""
     states: Mapping[str, int]
     """How many members ended in each status."""
     first_peer_times: tuple[float, ...] = field(repr=False)
-    """Seconds for each measured member; infinite for one that found nobody."""
+    """The seconds that each measured member took to find a peer, or infinity if it found none."""
     trace_hash: str
+    """A hash of all that happened. Two runs with one hash went the same way."""
     trace: Sequence[TraceEvent] = field(repr=False)
 
     @property
     def passed(self) -> bool:
+        """Whether every expectation was met."""
         return not self.failures
 
     def to_json(self) -> dict[str, Any]:
-        """What `rendezvous sim --json` prints."""
+        """Return the object that `rendezvous sim --json` prints."""
         summary: dict[str, Any] = {
             "scenario": self.scenario,
             "seed": self.seed,

@@ -37,7 +37,17 @@ def run(
     profile: str = "default",
     progress: Callable[[float], None] | None = None,
 ) -> Result:
-    """Play a scenario, a file or a shipped name. `progress` is told the share that is done."""
+    """Play a scenario in virtual time, and return what was measured.
+
+    Args:
+        scenario: A `Scenario`, the path of a TOML file, or the name of a shipped scenario.
+        seed: The same seed repeats a run exactly.
+        profile: `default`, or `reference` for a model of distributed-topic-tracker's discovery.
+        progress: A function that is told the share of the run that is done.
+
+    Raises:
+        ConfigError: The scenario or the profile is unknown or malformed.
+    """
     actions.check_choice("profile", profile, PROFILES)
     played = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
     played = with_faults_picked(played, seed)

@@ -127,10 +127,15 @@ class Settings(Section):
 
 @dataclass(frozen=True)
 class Scenario:
-    """Made by `load_scenario` or `parse_scenario`. Only `name` and `text` are public."""
+    """A checked scenario, from `load_scenario` or `parse_scenario`.
+
+    Only `name` and `text` are public.
+    """
 
     name: str
+    """The name that results and reports give it."""
     text: str
+    """The TOML that it was read from."""
     settings: Settings
     groups: tuple[Group, ...]
     actions: tuple[Action, ...]
@@ -144,11 +149,16 @@ def _shipped() -> dict[str, Path]:
 
 
 def shipped_scenarios() -> list[str]:
+    """Return the names of the scenarios that come with the package."""
     return list(_shipped())
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Scenario:
-    """From a TOML file, or by the name of a shipped one."""
+    """Read a scenario from a TOML file, or by the name of a shipped one.
+
+    Raises:
+        ConfigError: There is no such scenario, or it is malformed.
+    """
     path, shipped = Path(source), _shipped()
     if not os.path.isfile(path) and str(source) == path.stem:
         if path.stem not in shipped:
@@ -161,6 +171,11 @@ def load_scenario(source: str | os.PathLike[str]) -> Scenario:
 
 
 def parse_scenario(text: str, name: str = "scenario") -> Scenario:
+    """Read a scenario from TOML text.
+
+    Raises:
+        ConfigError: The text is not a valid scenario.
+    """
     return _parse(text, name, name)
 
 

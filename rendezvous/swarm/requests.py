@@ -22,7 +22,14 @@ _MAX_BYTES = 32 << 20
 
 @final
 class Request(Abandonable):
-    """A question from one member. If it is dropped with no reply, its caller gets an error."""
+    """A question from one member, as `Topic.requests` yields it.
+
+    If you drop it with no reply, its caller gets `UnreachableError`.
+
+    Attributes:
+        author: The id of the member that asks.
+        payload: The bytes that it sent.
+    """
 
     def __init__(self, exchanges: Exchanges, exchange: Exchange) -> None:
         super().__init__(exchanges, exchange)
@@ -33,9 +40,12 @@ class Request(Abandonable):
         return f"<rendezvous.Request of {len(self.payload)} bytes from {self.author.hex()[:8]}>"
 
     async def reply(self, payload: bytes) -> None:
-        """Answer with up to 1 MiB. It does nothing if the caller has given up or gone.
+        """Answer with up to 1 MiB. This does nothing if the caller has given up or gone.
 
-        Raises `MessageTooLargeError`, or `ClosedError` for a second reply.
+        Raises:
+            MessageTooLargeError: The payload is over `MAX_MESSAGE_BYTES`.
+            TypeError: The payload is not bytes.
+            ClosedError: The request has been answered already.
         """
         payload, exchange = checked_payload(payload, MAX_MESSAGE_BYTES), self._exchange
         await trio.lowlevel.checkpoint_if_cancelled()

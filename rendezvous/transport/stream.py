@@ -32,10 +32,19 @@ class Abandonable:
 
 @final
 class Stream(Abandonable, trio.abc.HalfCloseableStream):
-    """Bytes in both directions between us and one member, from `open_stream` or `streams`.
+    """Bytes in both directions between this node and one member.
 
-    Its methods raise `trio.BrokenResourceError` if the far end breaks it off or the link ends, so
-    a clean end means that nothing is missing. Leaving `async with` by an exception breaks it off.
+    It is a `trio.abc.HalfCloseableStream`, from `Topic.open_stream` or `Topic.streams`. Leaving its
+    `async with` by an exception breaks it off, so a clean end means that nothing is missing. Every
+    method but `aclose` can raise these errors.
+
+    Raises:
+        trio.BrokenResourceError: The far end broke the stream off, or the link ended.
+        trio.ClosedResourceError: This end is closed, or has sent its end and tries to send more.
+        trio.BusyResourceError: Another task is using the same direction.
+
+    Attributes:
+        peer: The id of the member at the far end.
     """
 
     def __init__(self, exchanges: Exchanges, exchange: Exchange) -> None:
@@ -52,6 +61,7 @@ class Stream(Abandonable, trio.abc.HalfCloseableStream):
         return f"<rendezvous.Stream with {self.peer.hex()[:8]}>"
 
     async def send_all(self, data: bytes | bytearray | memoryview) -> None:
+        """Send all of `data`, waiting while the reader is behind. Cancelling breaks the stream."""
         exchange = self._exchange
         with self._using("sending"):
             await trio.lowlevel.checkpoint_if_cancelled()
@@ -75,6 +85,7 @@ class Stream(Abandonable, trio.abc.HalfCloseableStream):
                 self._check_can_send()
 
     async def wait_send_all_might_not_block(self) -> None:
+        """Wait until the reader has room for more."""
         with self._using("sending"):
             await trio.lowlevel.checkpoint()
             self._check_can_send()
@@ -83,6 +94,7 @@ class Stream(Abandonable, trio.abc.HalfCloseableStream):
                 self._check_can_send()
 
     async def send_eof(self) -> None:
+        """Tell the reader that no more will be sent. The other direction stays open."""
         with self._using("sending"):
             await trio.lowlevel.checkpoint()
             if self._is_closed or not self._exchange.will_end:
@@ -90,6 +102,11 @@ class Stream(Abandonable, trio.abc.HalfCloseableStream):
                 self._exchanges.end_now(self._exchange)
 
     async def receive_some(self, max_bytes: int | None = None) -> bytes:
+        """Wait for some bytes, and return up to `max_bytes` of them. An empty result is the end.
+
+        Raises:
+            ValueError: `max_bytes` is below 1.
+        """
         if max_bytes is not None and operator.index(max_bytes) < 1:
             raise ValueError("max_bytes must be 1 or more")
         exchange, chunks = self._exchange, self._exchange.chunks

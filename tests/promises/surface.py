@@ -23,8 +23,8 @@ from rendezvous.sim._scenario import METRICS, Expectation, Group, Settings
 
 from .outputs import outputs
 
-_MODULES = ("", ".aio", ".sync", ".actors", ".records", ".hub", ".sim", ".testing")
-_HANDED_OUT = (topic.NeighborStatistics, topic.HistoryStatistics, DhtStatistics)
+MODULES = ("", ".aio", ".sync", ".actors", ".records", ".hub", ".sim", ".testing")
+HANDED_OUT = (topic.NeighborStatistics, topic.HistoryStatistics, DhtStatistics)
 """Nobody imports these, but `statistics()` returns them."""
 _NEVER_CALLED = {
     *(
@@ -43,7 +43,7 @@ _NEVER_CALLED = {
         "PublicKeys",
         "Scenario",
         "LocalDht",
-        *(kind.__name__ for kind in _HANDED_OUT),
+        *(kind.__name__ for kind in HANDED_OUT),
     ),
 }
 _INTERNAL = {
@@ -121,10 +121,10 @@ def _secret_variables():
 
 
 def surface():
-    for module in (importlib.import_module(f"rendezvous{suffix}") for suffix in _MODULES):
+    for module in (importlib.import_module(f"rendezvous{suffix}") for suffix in MODULES):
         for name in module.__all__:
             yield from _describe(f"{module.__name__}.{name}", getattr(module, name))
-    for kind in _HANDED_OUT:
+    for kind in HANDED_OUT:
         yield from _members(kind.__name__, kind)
     yield from _commands("$ rendezvous", typer.main.get_command(app))
     for file, tables in _TABLES.items():
