@@ -47,7 +47,7 @@ from .topic import Topic, TopicStatistics
 from .transport import LinkConfig
 from .transport.stream import Stream
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MAX_MESSAGE_BYTES",
