@@ -14,6 +14,7 @@ import sys
 from pathlib import Path
 
 from sphinx.ext.napoleon import Config, GoogleDocstring
+from sphinx.pycode import ModuleAnalyzer
 from sphinx.util.logging import getLogger
 
 DOCS = Path(__file__).parent
@@ -79,8 +80,20 @@ def hide_constructor(app, kind, name, item, options, signature, returned):
     return None if is_shown else ("", None)
 
 
+def constant_docstring(name):
+    """autodoc looks for it only in the module that exports the constant."""
+    for path, module in sorted(sys.modules.items()):
+        if path.startswith("rendezvous.") and name in vars(module):
+            docstrings = ModuleAnalyzer.for_module(path).find_attr_docs()
+            if ("", name) in docstrings:
+                return docstrings["", name]
+    raise LookupError(f"{name} has no docstring")
+
+
 def read_sections(app, kind, name, item, options, lines):
     """Read `Args:` and `Raises:`. The whole extension would take a field's colon for a type's."""
+    if kind == "data":
+        lines[:] = constant_docstring(name.rpartition(".")[2])
     lines[:] = GoogleDocstring(lines, Config(), what="object").lines()
 
 
