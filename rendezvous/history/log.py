@@ -4,9 +4,8 @@ Each write is one transaction, made before the message is delivered. A message's
 stamp, or the highest stamp if it never expires. The log shows what is at or above its floor, which
 follows the clock and is not stored.
 
-A full log drops the oldest messages of one author (`shares.py`). That author then has a floor of
-its own, so that they are not fetched and delivered again. When there are too many such floors, the
-oldest pass into two shared ones: that of all trusted authors, and that of all the others.
+A full log drops the oldest messages of one author. `shares.py` chooses the author, and `floors.py`
+keeps those messages from coming back.
 """
 
 import itertools
@@ -25,6 +24,7 @@ from ..messages.numbering import Span, label_for, read_label, split_ids, split_r
 from ..messages.stamps import MAX_STAMP, stamp_at
 from ..peers import Id
 from .digests import IN_RANGE, Digests, Summary, bounds
+from .floors import Floors
 from .merkle import Trees
 from .row_index import RowIndex
 from .schema import LABEL, MIGRATIONS, SCHEMA, VERSION
@@ -41,9 +41,6 @@ _OF_BATCH = f"row BETWEEN first_row AND first_row + {MAX_BATCH} AND batch = numb
 _DROP_AT_ONCE = 512
 _SLACK_SHARE = 1 / 64
 """A full log drops this much more than it must, so that few of its writes have to drop any."""
-_MAX_FLOORS = 4096
-_EVERYONE = {True: b"trusted", False: b"untrusted"}
-"""In place of an author, these name the two shared floors."""
 _PAGE_BYTES = 1 << 22
 _ROWS_PER_QUERY = 512
 _SUBJECT_BYTES = 32
@@ -81,6 +78,7 @@ class MessageLog:
         self.is_on_disk = path is not None
         self.config = config
         self.shares = Shares(trusts)
+        self.floors = Floors(trusts)
         self.trees = Trees(self._ids_between)
         self._name = str(path or "the history")
         self._wall_clock = wall_clock
@@ -114,7 +112,7 @@ class MessageLog:
         """What we have dropped for its age is below this. A wrong clock can let it in again."""
         self.is_sifted = bool(self._one("SELECT is_sifted FROM marks"))
         """Whether every group change here was verified. Version 1 stored any."""
-        self.floors: dict[bytes, int] = dict(run("SELECT author, position FROM floors ORDER BY 2"))
+        self.floors.update(run("SELECT author, position FROM floors ORDER BY 2"))
         for column, table in (("payload", _JOINED), ("ids", "batches m")):
             for author, was_trusted, lasts, size in run(
                 f"SELECT author, trusted, m.position = {MAX_STAMP}, "
@@ -142,8 +140,7 @@ class MessageLog:
 
     def add(self, batch: Batch, *, trusted: bool) -> tuple[list[Message], list[Message]]:
         """Returns the messages that were stored, and those that are new but too old to keep."""
-        floors = (self.floors.get(key, 0) for key in (batch.author, _EVERYONE[trusted]))
-        floor = max(self.floor(), *floors)
+        floor = max(self.floor(), self.floors.of(batch.author, trusted=trusted))
         lasts = KINDS[batch.scope].lasting
         with self._errors():
             # An id covers its stamp, so a message later than all here is new.
@@ -353,21 +350,14 @@ class MessageLog:
                         break
             if not doomed:
                 return False
-            floor = max(self.floors.get(owner.author, 0), max(doomed).position + 1)
-            raised, forgotten = {owner.author: floor}, []
-            if len(self.floors) >= _MAX_FLOORS and owner.author not in self.floors:
-                oldest = next(key for key in self.floors if key not in _EVERYONE.values())
-                shared = _EVERYONE[self.shares.is_trusted(Owner(oldest, False))]
-                reached = min(self.floors[oldest], stamp_at(self._wall_clock()))
-                raised[shared], forgotten = max(self.floors.get(shared, 0), reached), [oldest]
+            above, now = max(doomed).position + 1, stamp_at(self._wall_clock())
+            raised, forgotten = self.floors.plan(owner.author, above, now)
             self._drop(
                 doomed,
                 *(("REPLACE INTO floors VALUES (?, ?)", item) for item in raised.items()),
                 *(("DELETE FROM floors WHERE author = ?", [key]) for key in forgotten),
             )
-        for key in (*raised, *forgotten):
-            self.floors.pop(key, None)
-        self.floors |= raised
+        self.floors.apply(raised, forgotten)
         return True
 
     def _drop(self, doomed: list[_Doomed], *statements: tuple[str, Sequence[object]]) -> None:

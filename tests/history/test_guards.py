@@ -77,7 +77,7 @@ def test_what_a_log_counts_is_what_it_finds_when_it_opens_again(tmp_path):
 
 
 async def test_what_a_full_log_dropped_is_not_stored_again_however_many_authors(monkeypatch):
-    monkeypatch.setattr(log_module, "_MAX_FLOORS", 8)
+    monkeypatch.setattr("rendezvous.history.floors._MAX_FLOORS", 8)
     keys = [KeyPair(n.to_bytes(32)) for n in range(1, 60)]
     keeper = open_log(batches=[batch([n], keys=k, size=4000, age=9) for n, k in enumerate(keys)])
     small = open_log(max_bytes=1 << 16, trusts=lambda author: True)
@@ -86,7 +86,7 @@ async def test_what_a_full_log_dropped_is_not_stored_again_however_many_authors(
 
 
 def test_the_floor_that_many_authors_share_spares_the_trusted_and_the_present(monkeypatch):
-    monkeypatch.setattr(log_module, "_MAX_FLOORS", 8)
+    monkeypatch.setattr("rendezvous.history.floors._MAX_FLOORS", 8)
     log = open_log(max_bytes=1 << 16)
     for n in range(1, 60):
         log.add(batch([n], keys=KeyPair(n.to_bytes(32)), size=4000, age=-100), trusted=False)
