@@ -22,12 +22,10 @@ from .dht import serve_dht, show_records
 from .doctor import examine
 from .help import lay_out_help
 from .invitations import (
+    ask_topic,
     choose_topic,
-    find_invitation,
     make_invitation,
-    new_secret,
     no_topic_error,
-    with_invitation,
 )
 from .lines import read_message
 from .members import show_members
@@ -42,7 +40,7 @@ from .service import (
     make_plan,
     run_service,
 )
-from .settings import Settings, load_settings, read_secrets
+from .settings import Settings, load_settings, new_secret, on_spare_port, read_secrets
 from .sim import list_scenarios, play, replay_trace
 from .terminal import is_terminal
 
@@ -151,18 +149,11 @@ def _member_command(*, is_service: bool) -> Callable[..., None]:
         is_chat = not is_service and not as_json and is_terminal()
 
         def load() -> Plan:
-            settings, chosen = settings_for(name), topic
-            invitation = find_invitation(topic, secret_file, invite_file)
-            if invitation is None and topic is None and not is_service:
+            settings, chosen = choose_topic(settings_for(name), topic, secret_file, invite_file)
+            if chosen is None and not is_service:
                 if not is_chat or secret_file is not None:
                     raise no_topic_error("join")
-                from .terminal.welcome import ask_invitation, ask_name
-
-                invitation = ask_invitation(settings.config)
-                if settings.config.name is None and not invitation.interop:
-                    settings = settings_for(ask_name())
-            if invitation is not None:
-                settings, chosen = with_invitation(settings, invitation), invitation.topic
+                settings, chosen = ask_topic(settings, settings_for)
             if not is_service:
                 settings = dataclasses.replace(settings, hub=HubConfig())
             return make_plan(settings, chosen, secret_file, previous_secret_file)
@@ -258,7 +249,6 @@ def members(
     settings, chosen = choose_topic(settings, topic, secret_file, invite_file)
     if chosen is None:
         raise no_topic_error("members")
-    host = settings.config.listen.rpartition(":")[0]
     if chosen.config.interop:
         raise ConfigError(
             "an interop topic has no list of members; use records in place of members"
@@ -266,7 +256,7 @@ def members(
     # The file's port, name and data directory belong to the node that may be running from it.
     config = dataclasses.replace(
         chosen.config,
-        listen=listen or f"{host}:0",
+        listen=listen or on_spare_port(settings.config),
         advertise=(),
         name=name,
         data_dir=data_dir,
@@ -392,8 +382,8 @@ def records(
     if chosen is None:
         raise no_topic_error("records")
     # The file's port and data directory belong to the node that may be running from it.
-    host = settings.config.listen.rpartition(":")[0]
-    config = dataclasses.replace(chosen.config, listen=listen or f"{host}:0", data_dir=None)
+    listen = listen or on_spare_port(settings.config)
+    config = dataclasses.replace(chosen.config, listen=listen, data_dir=None)
     secret = read_secrets(chosen, secret_file, None).current
     show = functools.partial(
         show_records, name=chosen.name, secret=secret, config=config, minutes=minutes

@@ -28,7 +28,7 @@ from ..records.keys import is_weak
 from ..startup import open_topic, own_certificate, wants_iroh
 from ..transport.iroh_endpoint import open_iroh
 from .output import Printer
-from .settings import Secrets, Settings, TopicSettings, read_secrets
+from .settings import Secrets, Settings, TopicSettings, on_spare_port, read_secrets
 
 _ROUTER_SECONDS = 4.0
 _TOPIC_SECONDS = 20.0
@@ -75,7 +75,7 @@ async def _findings(
         yield Finding("clock", "failed", "it is years behind; set it, for example with NTP")
     # The configured port and directory may belong to a node that is running.
     spare: dict[str, Any] = {
-        "listen": config.listen.rpartition(":")[0] + ":0",
+        "listen": on_spare_port(config),
         "data_dir": None,
         "name": None,
     }

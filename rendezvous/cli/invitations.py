@@ -2,14 +2,14 @@
 
 import dataclasses
 import os
-import secrets
+from collections.abc import Callable
 from pathlib import Path
 
 from .._base.text import decode_file, read_bounded
 from ..errors import ConfigError
 from ..invitation import MAX_TEXT_LENGTH, Invitation, read_invitation
 from ..records.keys import TopicKeys
-from .settings import SECRET_VARIABLE, Settings, TopicSettings, read_secrets
+from .settings import SECRET_VARIABLE, Settings, TopicSettings, new_secret, read_secrets
 
 INVITE_VARIABLE = "RENDEZVOUS_INVITE"
 
@@ -75,15 +75,24 @@ def choose_topic(
     return settings, None if topic is None else settings.topic(topic)
 
 
+def ask_topic(
+    settings: Settings, with_name: Callable[[str | None], Settings]
+) -> tuple[Settings, TopicSettings]:
+    """Ask at the terminal for an invitation, and for a name if the settings need one."""
+    from .terminal.welcome import ask_invitation, ask_name
+
+    invitation = ask_invitation(settings.config)
+    if settings.config.name is None and not invitation.interop:
+        settings = with_name(ask_name())
+    settings = with_invitation(settings, invitation)
+    return settings, settings.topic(invitation.topic)
+
+
 def no_topic_error(command: str) -> ConfigError:
     return ConfigError(
         f"no topic given; run `rendezvous {command} TOPIC`, or give an invitation with "
         f"--invite-file or {INVITE_VARIABLE}"
     )
-
-
-def new_secret() -> str:
-    return secrets.token_hex(32)
 
 
 def make_invitation(topic: TopicSettings, secret_file: Path | None) -> Invitation:

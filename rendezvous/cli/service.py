@@ -56,9 +56,12 @@ class Plan:
 
 
 def make_plan(
-    settings: Settings, name: str | None, secret_file: Path | None, previous: Path | None
+    settings: Settings,
+    chosen: TopicSettings | None,
+    secret_file: Path | None,
+    previous: Path | None,
 ) -> Plan:
-    topics = settings.topics if name is None else [settings.topic(name)]
+    topics = settings.topics if chosen is None else [chosen]
     if not topics:
         raise ConfigError("no topic given; name one, or list them as [[topic]] in --config")
     if len(topics) > 1 and (secret_file or previous or any(map(os.getenv, SECRET_VARIABLES))):

@@ -5,6 +5,7 @@ import os
 import unicodedata
 from dataclasses import dataclass, field
 from pathlib import Path
+from secrets import token_hex
 from typing import Any
 
 from .._base.checks import Section, naming
@@ -181,3 +182,12 @@ def describe(section: object) -> Any:
     if isinstance(section, bytes):
         return section.decode(errors="replace")
     return str(section.absolute()) if isinstance(section, Path) else section
+
+
+def on_spare_port(config: Config) -> str:
+    """Where to listen beside a node that may be running from the same settings."""
+    return config.listen.rpartition(":")[0] + ":0"
+
+
+def new_secret() -> str:
+    return token_hex(32)

@@ -94,7 +94,7 @@ async def test_a_second_service_of_a_topic_warns_that_it_is_another_peer(monkeyp
     monkeypatch.setattr(service, "note", lambda text, level="info": notes.append((level, text)))
     monkeypatch.setenv("RENDEZVOUS_SECRET", SECRET)
     settings = load_settings(None, listen="127.0.0.1:0", dht_routers=["127.0.0.1:9"])
-    plan = service.make_plan(settings, "room", None, None)
+    plan = service.make_plan(settings, settings.topic("room"), None, None)
     async with AsyncExitStack() as stack:
         for _ in range(2):
             await service._open_node(stack, plan, is_service=True)

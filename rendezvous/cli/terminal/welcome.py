@@ -9,8 +9,8 @@ from ...config import Config
 from ...errors import ConfigError
 from ...identity.names import parse_name
 from ...invitation import CutShortError, Invitation, read_invitation
-from ..invitations import new_secret
 from ..output import write_out
+from ..settings import new_secret
 from .screen import terminal_output
 
 
