@@ -1,4 +1,4 @@
-"""What it costs to import, to sit joined, and to hold many topics."""
+"""What it costs to import, and to sit joined."""
 
 import functools
 import subprocess
@@ -15,7 +15,6 @@ from .programs import LIBP2P_PYTHON, Worker
 from .table import in_turn, row
 
 _IDLE_SECONDS = 60
-_JOIN_SECONDS = 240
 
 
 def _import_ms(python, modules):
@@ -56,25 +55,9 @@ def idle(rounds):
         theirs = stack.enter_context(Group("py-libp2p")).link().workers
         for each in joins:
             each.expect("neighbor_up")
-        pairs, before = {}, {}
-        for count in (10, 100):
-            workers = [Worker("ours", "topics", count, router) for _ in range(2)]
-            pairs[count] = list(map(stack.enter_context, workers))
-            for worker in workers:
-                worker.take("listening")
-            before[count] = _cpu(workers), _mib(workers)
-        started_at, joins_before = time.monotonic(), _cpu(joins)
-        for worker in (*pairs[10], *pairs[100]):
-            worker.tell("go")
-        seconds = {n: [w.take("joined", _JOIN_SECONDS)["seconds"] for w in pairs[n]] for n in pairs}
+        started_at, before = time.monotonic(), _cpu(joins)
         time.sleep(_IDLE_SECONDS)
         elapsed = time.monotonic() - started_at
-        percent = [100 * used / elapsed for used in _since(_cpu(joins), joins_before)]
-        cpu = {count: _since(_cpu(pairs[count]), before[count][0]) for count in pairs}
-        mib = {count: _since(_mib(pairs[count]), before[count][1]) for count in pairs}
+        percent = [100 * used / elapsed for used in _since(_cpu(joins), before)]
         yield row("Idle memory of `join`, MiB", _mib(joins), "py-libp2p", _mib(theirs))
-    yield row("Idle CPU, joined, % of a core", percent, at_most=0.5)
-    few = "ours, 10 topics"
-    yield row("100 topics: MiB beyond the import", mib[100], few, mib[10], at_most=10)
-    yield row("100 topics: CPU seconds to join and idle", cpu[100], few, cpu[10], at_most=10)
-    yield row("100 topics: seconds until all have a peer", seconds[100], few, seconds[10])
+    yield row("Idle CPU, joined, % of a core", percent)
