@@ -5,8 +5,14 @@ differ, and `open_topic_parts` chooses between them once.
 """
 
 import functools
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import AbstractContextManager, AsyncExitStack, asynccontextmanager, closing
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import (
+    AbstractContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    closing,
+    contextmanager,
+)
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,7 +43,6 @@ from .swarm import Credentials
 from .swarm.announcements import Announcements
 from .swarm.archive import Archive
 from .swarm.calls import Calls
-from .swarm.carrier import TopicHandler
 from .swarm.catch_up import CatchUp
 from .swarm.delivery import Delivery
 from .swarm.direct import Direct
@@ -59,8 +64,8 @@ Discovery = Callable[
 
 @dataclass(frozen=True, kw_only=True)
 class _Dialect:
-    attach: Callable[[TopicHandler], AbstractContextManager[None]]
-    """Has what arrives given to the handler, for as long as the block lasts."""
+    attach: Callable[[TopicSwarm], AbstractContextManager[None]]
+    """Has what arrives given to the swarm, for as long as the block lasts."""
     neighbors: Neighbors
     inbox: Inbox
     outbox: Outbox
@@ -132,7 +137,7 @@ async def open_topic_parts(
             progress=progress,
             alarm=alarm,
         )
-        with dialect.attach(swarm.dispatcher):
+        with dialect.attach(swarm):
             if node.iroh and node.iroh.relay_watch:
                 nursery.start_soon(node.iroh.relay_watch.report_forever, progress.take_relay_fault)
             swarm.start(nursery)
@@ -192,6 +197,14 @@ def _own_dialect(
     buffer = Buffer(config.gossip, trio.current_time(), waits_for_slow=waits_for_slow)
     archive = None if log is None else Archive(log, buffer, inbox, clock, wall_clock)
 
+    @contextmanager
+    def attach(swarm: TopicSwarm) -> Iterator[None]:
+        with (
+            node.switchboard.attach(sessions, swarm.dispatcher),
+            node.matchmaker.attach(gate, neighbors.ids, swarm.join_peers),
+        ):
+            yield
+
     def make_services(nursery: trio.Nursery) -> Services:
         members = Members(
             me=Member(id, node.config.name, config.metadata),
@@ -221,7 +234,7 @@ def _own_dialect(
         return Services(catch_up, members, Direct(id, topic_hash, sessions, calls, inbox, clock))
 
     return _Dialect(
-        attach=functools.partial(node.switchboard.attach, sessions),
+        attach=attach,
         neighbors=neighbors,
         inbox=inbox,
         outbox=outbox,
@@ -259,7 +272,7 @@ def _interop_dialect(node: NodeParts, topic_hash: bytes, config: Config, alarm: 
     neighbors = Neighbors(carrier, local_peer, config.gossip, random)
     inbox = RawInbox(id, topic_hash, config.queues, clock, wall_clock, tolerance, lambda _: True)
     return _Dialect(
-        attach=carrier.attach,
+        attach=lambda swarm: carrier.attach(swarm.dispatcher),
         neighbors=neighbors,
         inbox=inbox,
         outbox=RawOutbox(keys, topic_hash, config.queues, clock, wall_clock, random),

@@ -23,6 +23,7 @@ from .records.lan_store import Lan
 from .records.topic_records import TopicRecords
 from .swarm import Switchboard
 from .swarm.inbox import Inbox
+from .swarm.matchmaker import Matchmaker
 from .swarm.swarm import TopicSwarm
 from .transport import Links
 from .transport.iroh_endpoint import IrohEndpoint
@@ -39,6 +40,7 @@ class NodeParts:
     dht: Dht
     addresses: OwnAddresses
     switchboard: Switchboard
+    matchmaker: Matchmaker
     links: Links
     iroh: IrohEndpoint | None
     lan: Lan | None

@@ -40,6 +40,7 @@ from .reachability import OwnAddresses
 from .records.keys import TopicKeys
 from .records.lan_store import open_lan
 from .swarm import Switchboard
+from .swarm.matchmaker import Matchmaker
 from .swarm.remembered import forget_old_topics
 from .topic import Topic
 from .transport import Links
@@ -109,7 +110,8 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         store = config.trust.store
         if store is None and data_dir is not None:
             store = stack.enter_context(closing(TrustDatabase(data_dir)))
-        switchboard, key_files = Switchboard(), KeyFiles(data_dir) if data_dir else None
+        matchmaker = Matchmaker(identity.keys.public, environment.wall_clock, environment.random)
+        switchboard, key_files = Switchboard(matchmaker), KeyFiles(data_dir) if data_dir else None
         index = TrustIndex(config.trust, store, key_files, switchboard.review)
         clock = stack.enter_context(closing(_open_clock(data_dir, config, environment)))
         transport, datagrams = environment.network.bind(listen, identity.certificate)
@@ -121,6 +123,8 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
         dht = make_dht(datagrams, config, environment)
         nursery.start_soon(dht.run)
         nursery.start_soon(index.run)
+        nursery.start_soon(matchmaker.ask_forever)
+        nursery.start_soon(matchmaker.answer_forever)
         keys, lan_hosts = identity.keys, lan.hosts if lan else ()
         addresses = OwnAddresses(transport.address, config, dht, environment.network, lan_hosts)
         handshake = Handshake(
@@ -150,6 +154,7 @@ async def start_node(config: Config, environment: Environment) -> AsyncIterator[
             dht=dht,
             addresses=addresses,
             switchboard=switchboard,
+            matchmaker=matchmaker,
             links=links,
             iroh=iroh,
             lan=lan,

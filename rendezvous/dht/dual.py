@@ -6,8 +6,7 @@ what they store for others, and the quota within which they answer.
 """
 
 import socket
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
@@ -27,8 +26,7 @@ from .search import ItemSearch
 from .server import Server
 from .serving import Quota
 from .settings import DhtConfig
-
-_MAX_TURNS = 32
+from .turns import Turns
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +78,7 @@ class Dht:
         for family in families(self.address):
             self._nodes[family] = FamilyNode(family, self._common)
         self._malformed = 0
-        self._turns = trio.CapacityLimiter(_MAX_TURNS)
+        self.turns = Turns(self._is_crowded)
 
     @property
     def id(self) -> bytes:
@@ -121,6 +119,7 @@ class Dht:
             async with trio.open_nursery() as nursery:
                 for node in self._nodes.values():
                     node.start(nursery)
+                nursery.start_soon(self.turns.run)
                 await self._common.datagrams.run(self._receive)
         finally:
             for node in self._nodes.values():
@@ -130,21 +129,6 @@ class Dht:
         """Wait until some node has answered."""
         while not self._common.connected():
             await self._common.heard.wait()
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        """Room for one search, among all of the node's topics.
-
-        Hundreds at once would share out each node's query budget until none ended in time.
-        """
-        try:
-            self._turns.acquire_nowait()
-        except trio.WouldBlock:
-            await self._turns.acquire()
-        try:
-            yield
-        finally:
-            self._turns.release()
 
     def get(self, key: bytes, salt: bytes, *, glance: bool = False) -> ItemSearch:
         """Search for the items under a key.
@@ -183,6 +167,9 @@ class Dht:
             config = self._common.config
             with trio.move_on_after(min(config.query_timeout, config.get_timeout)):
                 await self.wait_contact()
+
+    def _is_crowded(self) -> bool:
+        return any(trio.current_time() < node.rpc.crowded_until for node in self._nodes.values())
 
     def _in_use(self) -> list[FamilyNode]:
         """With no contact at all, a lookup may still reach the nodes that the last one ended at."""

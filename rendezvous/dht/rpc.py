@@ -1,6 +1,7 @@
 """Queries in flight: matching replies, timing them, and pacing what each node is sent."""
 
 import bisect
+import math
 import socket
 from collections import OrderedDict, deque
 from collections.abc import Callable
@@ -61,6 +62,8 @@ class Rpc:
         self.timeouts = 0
         self.invalid = 0
         """Datagrams, contacts and items that were malformed or forged, and so skipped."""
+        self.crowded_until = -math.inf
+        """Until then, half of our budget is spent at some node that might ban us."""
         self._send = send
         self._never_ban = () if is_public else _NEVER_BAN
         self._budget = config.max_queries_per_node
@@ -102,6 +105,9 @@ class Rpc:
         pace = self._paces.get(address, now) or _Pace(deque(maxlen=self._budget))
         pace.sent.append(now)
         self._paces.put(address, pace, now)
+        if not pace.exempt and len(pace.sent) > (half := self._budget // 2):
+            calm_at = pace.sent[-half - 1] + _PACE_WINDOW_SECONDS
+            self.crowded_until = max(self.crowded_until, calm_at)
         transaction = self._random.randbytes(krpc.TRANSACTION_BYTES)
         self._in_flight[transaction] = _Query(address, now, on_reply)
         arguments = {**arguments, b"id": self.own_id}

@@ -76,6 +76,8 @@ class DhtRecordStore:
         self._indexes = range(1 if hidden else 0, max_records)
         self._minutes: dict[int, list[_Slot]] = {}
         self._has_withdrawn = False
+        self._has_begun = False
+        self._beginning = trio.Lock()
 
     @property
     def id(self) -> bytes:
@@ -208,7 +210,8 @@ class DhtRecordStore:
             if shared:
                 return slot.answered
             keys, salt = self._topic.slot(slot.minute, slot.index)
-            async with self._dht.turn():
+            await self._begin()
+            async with self._dht.turns.take():
                 search = self._dht.get(keys.public, salt, glance=not thorough)
                 async for item in search:
                     if (record := self._keep(slot, item)) is not None:
@@ -218,6 +221,21 @@ class DhtRecordStore:
                 held = search.holders.items()
                 slot.holders = Counter({i.value: n for i, n in held if i.value in slot.values})
             return slot.answered
+
+    async def _begin(self) -> None:
+        """The first read waits for room among the node's topics, and the others wait for it."""
+        if self._has_begun:
+            return
+        try:
+            self._beginning.acquire_nowait()
+        except trio.WouldBlock:
+            await self._beginning.acquire()
+        try:
+            if not self._has_begun:
+                await self._dht.turns.begin(self._topic.fingerprint)
+                self._has_begun = True
+        finally:
+            self._beginning.release()
 
     def _keep(self, slot: _Slot, item: MutableItem) -> Record | None:
         """Returns the item's record, if that is news."""

@@ -29,6 +29,9 @@ class Ticket(NamedTuple):
     """How long the sender has had the topic open, and so how far back it may have missed."""
     claims: Claims
 
+    def has_any(self, proofs: Sequence[bytes]) -> bool:
+        return any(hmac.compare_digest(ours, theirs) for ours in proofs for theirs in self.proofs)
+
     def encode(self) -> bytes:
         name = self.claims.name or ""
         optional = {
@@ -86,8 +89,10 @@ class Credentials:
         subject = b"rendezvous admission v1" + self.topic_hash + session + sender
         return tuple(hmac.digest(key, subject, "sha256") for key in self.minute_secrets(minute))
 
+    def marks(self, minute: int) -> tuple[bytes, ...]:
+        """What stands for the topic in `matching.py`. A mark itself never leaves the node."""
+        subject = b"rendezvous mark v1" + self.topic_hash
+        return tuple(hmac.digest(key, subject, "sha256") for key in self.minute_secrets(minute))
+
     def accepts(self, ticket: Ticket, session: bytes, sender: bytes) -> bool:
-        expected = self.prove(session, sender, ticket.minute)
-        return any(
-            hmac.compare_digest(ours, theirs) for ours in expected for theirs in ticket.proofs
-        )
+        return ticket.has_any(self.prove(session, sender, ticket.minute))

@@ -1,7 +1,7 @@
 """The swarm's frame types. Each side numbers its own topics; such a number is a channel.
 
-A frame is its type, the sender's channel and a body. The switchboard handles the four types that
-open and close a channel. Every other type has a row in its topic's table of handlers.
+A frame is its type, the sender's channel and a body. The switchboard handles the types below 0x20,
+which belong to no open channel. Every other type has a row in its topic's table of handlers.
 """
 
 import enum
@@ -19,6 +19,9 @@ class Frame(enum.IntEnum):
     REFUSE = 0x12
     """Names the receiver's channel. A further byte 01 means that the secret was right."""
     LEAVE = 0x13
+    QUESTION = 0x14
+    """Which of our other topics do you hold? This and its answer have no channel."""
+    ANSWER = 0x15
     GOSSIP = 0x20
     ANNOUNCE = 0x21
     SUCCESSIONS = 0x22

@@ -44,8 +44,17 @@ class Gate:
         proofs = self._credentials.prove(link.session.id, self._own_id, minute)
         return Ticket(minute, proofs, int(age * 1000), self.policy.claims)
 
+    def marks(self, minute: int) -> tuple[bytes, ...]:
+        return self._credentials.marks(minute) if self._is_fresh(minute) else ()
+
+    def proofs_due(self, link: Link, minute: int) -> tuple[bytes, ...]:
+        """A ticket from that link's peer is for us if it has one of these."""
+        if not self._is_fresh(minute):
+            return ()
+        return self._credentials.prove(link.session.id, link.peer, minute)
+
     def is_for_us(self, link: Link, ticket: Ticket) -> bool:
-        is_fresh = abs(ticket.minute - unix_minute(self._wall_clock())) <= self._slack_minutes
+        is_fresh = self._is_fresh(ticket.minute)
         return is_fresh and self._credentials.accepts(ticket, link.session.id, link.peer)
 
     def admit(self, link: Link, ticket: Ticket) -> Pass:
@@ -64,3 +73,6 @@ class Gate:
         if held.was_listed and not is_listed:
             raise UntrustedError("it was removed from the trust store")
         return Pass(link, ticket, is_listed)
+
+    def _is_fresh(self, minute: int) -> bool:
+        return abs(minute - unix_minute(self._wall_clock())) <= self._slack_minutes

@@ -9,13 +9,15 @@ from ..errors import LinkError, ProtocolError, RefusedError, UntrustedError
 from ..events import IT_LEFT
 from ..transport import Link
 from ..transport.links import IDLE_BEATS
-from .admission import decode_ticket
+from .admission import Ticket, decode_ticket
 from .carrier import TopicHandler
 from .frames import HEADER_BYTES, Frame
+from .matchmaker import Matchmaker
 from .sessions import Sessions
 
 _MAX_REFUSALS = 1024
 """On one link. Each costs us a hash for every open topic."""
+_HINTS_PER_TOPIC = 4
 
 
 class _Topic(NamedTuple):
@@ -24,12 +26,17 @@ class _Topic(NamedTuple):
 
 
 class Switchboard:
-    def __init__(self) -> None:
+    def __init__(self, matchmaker: Matchmaker) -> None:
+        self._matchmaker = matchmaker
         self.channels = itertools.count(1)
         self._topics: dict[int, _Topic] = {}
         """By our own channel."""
         self._entered: dict[Link, dict[bytes, _Topic]] = {}
         """By link, then by the peer's channel as it stands in a header."""
+        self._channels: dict[tuple[_Topic, Link], bytes] = {}
+        """The same the other way round."""
+        self._hints: dict[bytes, int] = {}
+        """Proofs that we worked out in search of another, each with our channel for its topic."""
         self._refusals: dict[Link, int] = {}
         self._fed: dict[Link, dict[_Topic, None]] = {}
         """The topics that a link has fed since it was last paced."""
@@ -38,6 +45,8 @@ class Switchboard:
             Frame.ACCEPT: self._on_ticket,
             Frame.REFUSE: self._on_refusal,
             Frame.LEAVE: self._on_leave,
+            Frame.QUESTION: matchmaker.on_question,
+            Frame.ANSWER: matchmaker.on_answer,
         }
 
     @contextmanager
@@ -47,9 +56,8 @@ class Switchboard:
             yield
         finally:
             del self._topics[sessions.channel]
-            for link, entered in self._entered.items():
-                for channel in self._channels_of(topic, link):
-                    del entered[channel]
+            for link in self._entered:
+                self._close_channel(topic, link)
             sessions.leave()
 
     def receive(self, link: Link, frame: bytes) -> None:
@@ -66,10 +74,12 @@ class Switchboard:
         """Put out the peers that a change of secrets or of trust has made unwelcome."""
         for topic in list(self._topics.values()):
             for link, error in topic.sessions.review():
-                for channel in self._channels_of(topic, link):
+                if (channel := self._channels.get((topic, link))) is not None:
                     self._refuse(topic, link, channel, error)
 
     def closed(self, link: Link) -> None:
+        for topic in list(self._entered.get(link, {}).values()):
+            self._close_channel(topic, link)
         for table in (self._entered, self._refusals, self._fed):
             table.pop(link, None)
         for topic in list(self._topics.values()):
@@ -91,11 +101,24 @@ class Switchboard:
         entered = self._entered.get(link)
         return entered.get(frame[1:HEADER_BYTES]) if entered else None
 
+    def _topic_for(self, link: Link, ticket: Ticket) -> _Topic | None:
+        """A peer that joins many topics sends as many tickets, so one search serves the next."""
+        for proof in ticket.proofs:
+            topic = self._topics.get(self._hints.pop(proof, 0))
+            if topic is not None and topic.sessions.gate.is_for_us(link, ticket):
+                return topic
+        if len(self._hints) > _HINTS_PER_TOPIC * len(self._topics):
+            self._hints.clear()
+        for channel, topic in reversed(self._topics.items()):
+            proofs = topic.sessions.gate.proofs_due(link, ticket.minute)
+            if ticket.has_any(proofs):
+                return topic
+            self._hints.update(dict.fromkeys(proofs, channel))
+        return None
+
     def _on_ticket(self, link: Link, frame: bytes) -> None:
         channel, ticket = frame[1:HEADER_BYTES], decode_ticket(frame[HEADER_BYTES:])
-        topics = self._topics.values()
-        topic = next((t for t in topics if t.sessions.gate.is_for_us(link, ticket)), None)
-        if topic is None:
+        if (topic := self._topic_for(link, ticket)) is None:
             self._refusals[link] = self._refusals.get(link, 0) + 1
             if self._refusals[link] > _MAX_REFUSALS:
                 raise ProtocolError("too many wrong proofs")
@@ -110,11 +133,14 @@ class Switchboard:
             entered.setdefault(channel, topic) is not topic
         ):
             raise ProtocolError("a topic changed its channel without leaving")
+        self._channels[topic, link] = channel
         link.idle_beats = 0
         try:
             topic.sessions.admit(link, ticket, answer=frame[0] == Frame.ADMIT)
         except UntrustedError as error:
             self._refuse(topic, link, channel, error)
+        if link.peer in topic.sessions.admitted:
+            self._matchmaker.admitted(link)
 
     def _on_refusal(self, link: Link, frame: bytes) -> None:
         if (asker := self._topics.get(int.from_bytes(frame[1:HEADER_BYTES]))) is not None:
@@ -133,13 +159,15 @@ class Switchboard:
             link.idle_beats = IDLE_BEATS
 
     def _end(self, topic: _Topic, link: Link, error: LinkError) -> None:
-        for channel in self._channels_of(topic, link):
-            del self._entered[link][channel]
+        self._close_channel(topic, link)
         if topic.sessions.ended(link, error):
             topic.handler.lost(link.peer, error)
 
-    def _channels_of(self, topic: _Topic, link: Link) -> list[bytes]:
-        return [channel for channel, each in self._entered.get(link, {}).items() if each is topic]
+    def _close_channel(self, topic: _Topic, link: Link) -> None:
+        if (channel := self._channels.pop((topic, link), None)) is not None:
+            del self._entered[link][channel]
+            if not self._entered[link]:
+                self._matchmaker.forget(link)
 
 
 def _refusal(frame: bytes) -> RefusedError:

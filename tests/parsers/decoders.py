@@ -69,6 +69,7 @@ from rendezvous.sim.trace import read_header
 from rendezvous.swarm.admission import decode_ticket
 from rendezvous.swarm.announcements import decode_announcements
 from rendezvous.swarm.frames import Frame
+from rendezvous.swarm.matching import POINTS, TAGS, Answer, Question
 from rendezvous.swarm.remembered import decode_members
 from rendezvous.transport.bulk import Reassembly
 from rendezvous.transport.framing import FrameReader
@@ -321,6 +322,10 @@ DECODERS = {
         ProtocolError,
         [cbor.encode(TICKET | {"successions": SUCCESSIONS}), cbor.encode(_WIDE_TICKET)],
         CBOR,
+    ),
+    "question": Decoder(Question.decode, ProtocolError, [bytes(8) + KEYS.public * POINTS]),
+    "answer": Decoder(
+        Answer.decode, ProtocolError, [bytes(16) + KEYS.public * POINTS + bytes(8 * TAGS)]
     ),
     "gossip": Decoder(codec.decode, ProtocolError, list(map(codec.encode, GOSSIP))),
     "route": Decoder(

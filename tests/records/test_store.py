@@ -10,6 +10,7 @@ import trio
 import rendezvous
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.dht import MAX_SEQ, MutableItem
+from rendezvous.dht.turns import Turns
 from rendezvous.discovery import make_store, open_dht
 from rendezvous.environment import Environment
 from rendezvous.records import Published, RecordContent
@@ -163,3 +164,26 @@ async def test_a_hundred_topics_take_turns_at_a_small_dht(lab):
                 inner.start_soon(run, f"room {number}")
         assert [result.reachable for result in results] == [True] * 100
         assert world.dht.bans == 0
+
+
+@pytest.mark.parametrize(
+    ("is_crowded", "order", "seconds"), [(False, [1, 2, 3], 0), (True, [3, 1, 2], 3)]
+)
+async def test_four_topics_begin_at_once_and_more_wait_a_while_for_room(
+    lab, is_crowded, order, seconds
+):
+    turns, began, started_at = Turns(lambda: is_crowded), {}, trio.current_time()
+
+    async def begin(rank):
+        await turns.begin(bytes([rank]))
+        began[rank] = trio.current_time() - started_at
+
+    lab.nursery.start_soon(turns.run)
+    for rank in (9, 8, 7, 6):
+        await begin(rank)
+    async with trio.open_nursery() as nursery:
+        for rank in (3, 1, 2):
+            nursery.start_soon(begin, rank)
+            await trio.sleep(0.002)
+    assert list(began) == [9, 8, 7, 6, *order]
+    assert list(began.values()) == pytest.approx([0] * 4 + [seconds] * 3, abs=0.05)
