@@ -28,8 +28,8 @@ def compare(rounds, processes, count, size):
         groups = {n: stack.enter_context(Group(n, processes)).link() for n in ("ours", "release")}
         for group in groups.values():
             group.run(20, per_second=100)
-        rates = {name: functools.partial(group.rate, count, size) for name, group in groups.items()}
-        return in_turn(rounds, rates).values()
+        runs = {name: functools.partial(group.run, count, size) for name, group in groups.items()}
+        return [[each.per_second for each in its] for its in in_turn(rounds, runs).values()]
 
 
 def main():

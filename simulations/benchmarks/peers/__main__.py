@@ -21,9 +21,9 @@ from .programs import install
 from .table import HEAD
 
 GROUPS = {
-    "pair": messages.pair,
+    "bursts": messages.bursts,
+    "steady": messages.steady,
     "swarm": messages.swarm,
-    "latency": messages.latency,
     "discovery": discovery.first_neighbor,
     "dht": dht_server.gets,
     "import": footprint.importing,
@@ -38,8 +38,8 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     if _INSIDE in os.environ:
-        print(HEAD)
         for name in arguments.groups or GROUPS:
+            print(f"\n{HEAD}" if GROUPS[name].__module__ != messages.__name__ else "")
             for row in GROUPS[name](arguments.rounds):
                 print(row, flush=True)
         return

@@ -18,7 +18,7 @@ from rendezvous.dht import MutableItem, krpc
 from tests.support.commands import Process, private
 
 from .programs import Worker
-from .table import SAME, in_turn, row, unequal_row
+from .table import SAME, in_turn, row
 
 _VALUES, _VALUE_BYTES, _IN_FLIGHT, _SECONDS = 200, 604, 32, 1.0
 _ID = bytes(range(20))
@@ -80,5 +80,7 @@ def gets(rounds):
             measures[name] = functools.partial(_rate, sock, [store(sock) for _ in range(_VALUES)])
         rates = in_turn(rounds, measures)
     label = "DHT server, gets a second"
-    yield unequal_row(label, rates["ours"], "kademlia, the value alone", rates["kademlia"])
+    yield row(
+        label, rates["ours"], "kademlia, the value alone", rates["kademlia"], is_equal_work=False
+    )
     yield row(SAME, rates["ours"], "libtorrent", rates["libtorrent"])

@@ -99,15 +99,6 @@ def first_neighbor(rounds):
         for is_silent in (False, True):
             for label, case in (("a live topic", _live), ("two starting together", _together)):
                 ms = case(names, rounds, is_silent)
-                is_easy = case is _live and not is_silent
                 label = f"First neighbour, ms: {label}" + ", 40% silent" * is_silent
-                yield row(
-                    label, ms["ours"], "Rust reference", ms["Rust"], at_most=1 if is_easy else 0.5
-                )
-                yield row(
-                    SAME,
-                    ms["ours"],
-                    "hyperswarm",
-                    ms["hyperswarm"],
-                    at_most=3 if is_easy else 1,
-                )
+                yield row(label, ms["ours"], "Rust reference", ms["Rust"])
+                yield row(SAME, ms["ours"], "hyperswarm", ms["hyperswarm"])

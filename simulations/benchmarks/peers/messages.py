@@ -1,7 +1,7 @@
-"""Throughput and latency. Every receiver must get every message, or the run fails.
+"""Throughput and delay. Every receiver must get every message once, or the run fails.
 
-The bursts are unequal work. Our sender has no window, and signs up to 64 queued messages at once.
-py-libp2p signs each message, iroh-gossip signs none, and both senders are held to a window.
+All Python sides run the sender, the pacing and the check of `workers/load.py`, and the Rust peer
+has the same in Rust. A side that would drop messages is held to a window, and so are we beside it.
 """
 
 import functools
@@ -10,15 +10,23 @@ import tempfile
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
+
+import psutil
 
 from .programs import Worker
-from .table import SAME, in_turn, row, unequal_row
+from .table import head, in_turn, line, number, spread
 
 SMALL, LARGE = 256, 1 << 16
-WINDOWS = {"py-libp2p": 16, "Rust": 256}
-"""Both drop messages when a queue is full, so their senders stay this close to the receivers."""
-_LIBP2P = f"py-libp2p, each signed, window of {WINDOWS['py-libp2p']}"
-_RUST = f"iroh-gossip, unsigned, window of {WINDOWS['Rust']}"
+
+
+class Sample(NamedTuple):
+    per_second: float
+    processor_us: float
+    """For each message, in all of the processes."""
+    p50_ms: float
+    p99_ms: float
+    per_signature: float | None
 
 
 class Group(ExitStack):
@@ -26,96 +34,151 @@ class Group(ExitStack):
 
     def __init__(self, name, size=2, *options):
         super().__init__()
-        self.window = WINDOWS.get(name, 0)
         self.progress = Path(self.enter_context(tempfile.TemporaryDirectory()), "progress")
         self.workers = [self.enter_context(Worker(name, "gossip", *options)) for _ in range(size)]
 
     def link(self):
         contacts = [worker.take("listening", 120)["contact"] for worker in self.workers]
-        for number, worker in enumerate(self.workers[1:], 1):
-            worker.tell("connect", *contacts[max(number - 2, 0) : number])
+        for place, worker in enumerate(self.workers[1:], 1):
+            worker.tell("connect", *contacts[max(place - 2, 0) : place])
             worker.take("connected")
         return self
 
-    def run(self, count, size=SMALL, per_second=0):
-        """The seconds until the last receiver had all, and the first receiver's delays."""
+    def run(self, count, size=SMALL, per_second=0, window=0):
+        """The time runs until the last receiver has all. The delays are the first receiver's."""
         sender, *receivers = self.workers
         self.progress.write_bytes(bytes(8 * len(receivers)))
         for slot, receiver in enumerate(receivers):
-            receiver.tell("receive", count, self.progress, slot)
+            receiver.tell("receive", count, self.progress, slot, int(per_second > 0))
             receiver.take("armed")
-        sender.tell("send", count, size, per_second, self.window, self.progress)
+        used_before = self._processor_seconds()
+        sender.tell("send", count, size, per_second, window, self.progress)
         reports = [receiver.take("received") for receiver in receivers]
-        first_ns = sender.take("sent")["first_ns"]
-        return (max(r["last_ns"] for r in reports) - first_ns) / 1e9, reports[0]["delays_ns"]
+        used = self._processor_seconds() - used_before
+        seconds = (max(r["last_ns"] for r in reports) - sender.take("sent")["first_ns"]) / 1e9
+        cuts = statistics.quantiles(reports[0]["delays_ns"] or [0, 0], n=100)
+        signatures = reports[0].get("signatures")
+        return Sample(
+            count / seconds,
+            1e6 * used / count,
+            cuts[49] / 1e6,
+            cuts[98] / 1e6,
+            count / signatures if signatures else None,
+        )
 
-    def rate(self, count, size=SMALL):
-        return count / self.run(count, size)[0]
-
-
-def _start(stack, size, kinds):
-    groups = {label: stack.enter_context(Group(n, size, *o)) for label, (n, *o) in kinds.items()}
-    for group in groups.values():
-        group.link()
-    time.sleep(3)  # Gossipsub builds its mesh at a heartbeat.
-    for group in groups.values():
-        group.run(20, per_second=100)
-        group.run(100)
-    return groups
+    def _processor_seconds(self):
+        return sum(sum(psutil.Process(each.popen.pid).cpu_times()[:2]) for each in self.workers)
 
 
-def _plain(*names):
-    return {name: (name,) for name in names}
+class Side(NamedTuple):
+    program: tuple[str, ...]
+    count: int
+    """Of messages in a burst, so that it lasts for a second or more."""
+    window: int = 0
 
 
-def pair(rounds):
-    kinds = _plain("ours", "py-libp2p", "Rust", "bare trio TLS")
-    kinds |= {"history": ("ours", "history"), "iroh": ("ours", "iroh")}
-    counts = {"ours": 100_000, "py-libp2p": 1000, "Rust": 50_000, "history": 60_000, "iroh": 60_000}
+OURS, ZENOH = "Ours", "Zenoh"
+UNBOUNDED = {
+    OURS: Side(("ours",), 300_000),
+    ZENOH: Side(("Zenoh",), 300_000),
+    "pyzmq with CURVE": Side(("pyzmq",), 300_000),
+    "Bare trio TLS": Side(("bare trio TLS",), 20_000),
+}
+WINDOWED = {
+    "iroh-gossip, window of 256": Side(("Rust",), 60_000, 256),
+    "Ours, window of 256": Side(("ours",), 60_000, 256),
+    "py-libp2p, window of 16": Side(("py-libp2p",), 1000, 16),
+    "Ours, window of 16": Side(("ours",), 10_000, 16),
+}
+VARIANTS = {
+    "Ours, with a history": Side(("ours", "history"), 60_000),
+    "Ours, over iroh": Side(("ours", "iroh"), 100_000),
+}
+
+
+def _measure(rounds, processes, sides, loads):
+    """For each load, the samples of each side. A load gives `run`'s arguments for a side."""
     with ExitStack() as stack:
-        groups = _start(stack, 2, kinds)
-        small = in_turn(
-            rounds, {k: functools.partial(groups[k].rate, n) for k, n in counts.items()}
-        )
-        large = in_turn(
-            rounds,
-            {k: functools.partial(groups[k].rate, 4000, LARGE) for k in ("ours", "bare trio TLS")},
-        )
-    ours, theirs = ([rate * LARGE / 1e6 for rate in rates] for rates in large.values())
-    label = "Burst of 256-byte messages, a second, 2 processes"
-    yield unequal_row(label, small["ours"], _LIBP2P, small["py-libp2p"])
-    yield unequal_row(SAME, small["ours"], _RUST, small["Rust"])
-    yield row(
-        "That burst with history on", small["history"], "ours, off", small["ours"], at_least=0.5
+        groups = {
+            program: stack.enter_context(Group(program[0], processes, *program[1:]))
+            for program in dict.fromkeys(side.program for side in sides.values())
+        }
+        for group in groups.values():
+            group.link()
+        time.sleep(3)  # Gossipsub builds its mesh at a heartbeat.
+        for group in groups.values():
+            group.run(20, per_second=100)
+        return [
+            in_turn(
+                rounds,
+                {
+                    label: functools.partial(groups[side.program].run, *arguments)
+                    for label, side in sides.items()
+                    if (arguments := load(label, side))
+                },
+            )
+            for load in loads
+        ]
+
+
+def _column(samples, field, scale=1):
+    values = {label: [getattr(each, field) for each in its] for label, its in samples.items()}
+    return {label: [scale * each for each in its] for label, its in values.items() if all(its)}
+
+
+def _table(sides, columns):
+    yield head("Side", *columns)
+    for label in sides:
+        yield line(label, *(spread(its[label]) if label in its else "" for its in columns.values()))
+        if label == ZENOH:
+            yield line("**Ours / Zenoh**", *map(_ratio, columns.values()))
+
+
+def _ratio(column):
+    if ZENOH not in column:
+        return ""
+    return f"**{number(statistics.median(column[OURS]) / statistics.median(column[ZENOH]))}**"
+
+
+def bursts(rounds):
+    sides = UNBOUNDED | WINDOWED | VARIANTS
+    loads = (
+        lambda label, side: (side.count, SMALL, 0, side.window),
+        lambda label, side: label in UNBOUNDED and (5000, LARGE),
     )
-    yield row("That burst over iroh", small["iroh"])
-    yield row("Burst of 64 KiB messages, MB a second", ours, "bare trio TLS", theirs, at_least=0.25)
+    small, large = _measure(rounds, 2, sides, loads)
+    columns = {
+        "256-byte messages a second": _column(small, "per_second"),
+        "Processor µs a message, both ends": _column(small, "processor_us"),
+        "Messages for each signature": _column(small, "per_signature"),
+        "64 KiB messages, MB a second": _column(large, "per_second", LARGE / 1e6),
+    }
+    yield from _table(sides, columns)
+
+
+def steady(rounds):
+    slowest = "py-libp2p"  # It cannot carry 2,000 a second.
+    sides = UNBOUNDED | {"iroh-gossip": Side(("Rust",), 0), slowest: Side((slowest,), 0)}
+    loads = (
+        lambda label, side: (200, SMALL, 50),
+        lambda label, side: label != slowest and (8000, SMALL, 2000),
+    )
+    light, heavy = _measure(rounds, 2, sides, loads)
+    columns = {
+        "At 50 a second: p50 ms": _column(light, "p50_ms"),
+        "p99 ms": _column(light, "p99_ms"),
+        "Messages for each signature": _column(light, "per_signature"),
+        "At 2,000 a second: p50 ms": _column(heavy, "p50_ms"),
+        "p99 ms there": _column(heavy, "p99_ms"),
+        "Messages for each signature there": _column(heavy, "per_signature"),
+        "Processor µs a message there": _column(heavy, "processor_us"),
+    }
+    yield from _table(sides, columns)
 
 
 def swarm(rounds):
-    counts = {"ours": 20_000, "py-libp2p": 200, "Rust": 10_000}
-    with ExitStack() as stack:
-        groups = _start(stack, 10, _plain(*counts))
-        rates = in_turn(
-            rounds, {k: functools.partial(groups[k].rate, n) for k, n in counts.items()}
-        )
-    label = "Burst of 256-byte messages, a second, 10 processes"
-    yield unequal_row(label, rates["ours"], _LIBP2P, rates["py-libp2p"])
-    yield unequal_row(SAME, rates["ours"], _RUST, rates["Rust"])
-
-
-def latency(rounds):
-    with ExitStack() as stack:
-        groups = _start(stack, 2, _plain("ours", "py-libp2p", "bare trio TLS", "Rust"))
-        runs = in_turn(
-            rounds, {k: functools.partial(g.run, 200, SMALL, 50) for k, g in groups.items()}
-        )
-    for percent in (50, 99):
-        ms = {
-            name: [statistics.quantiles(delays, n=100)[percent - 1] / 1e6 for _, delays in results]
-            for name, results in runs.items()
-        }
-        label = f"One-way ms at 50 messages a second, p{percent}"
-        yield row(label, ms["ours"], "py-libp2p", ms["py-libp2p"], at_most=0.333)
-        yield row(SAME, ms["ours"], "bare trio TLS", ms["bare trio TLS"])
-        yield unequal_row(SAME, ms["ours"], "iroh-gossip, unsigned", ms["Rust"])
+    sides = {OURS: UNBOUNDED[OURS]} | WINDOWED
+    loads = [lambda label, side: (side.count // 6, SMALL, 0, side.window)]
+    (samples,) = _measure(rounds, 10, sides, loads)
+    columns = {"256-byte messages a second, to 9 receivers": _column(samples, "per_second")}
+    yield from _table(sides, columns)

@@ -1,48 +1,41 @@
-"""A row: our samples, a peer's, and the ratio of their medians where it means something."""
+"""Markdown tables of samples. A cell is their median and their range."""
 
 import math
 import statistics
 
-HEAD = "| Measure | Ours | Beside | Theirs | Ours / theirs | Goal |\n|---|---|---|---|---|---|"
 SAME = "The same"
 """The measure of a row that sets another peer beside our figure in the row above."""
 
 
-def _number(value):
+def number(value):
     if value == math.inf:
         return "never"
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def spread(samples):
-    median, low, high = map(_number, (statistics.median(samples), min(samples), max(samples)))
-    return median if len(samples) == 1 else f"{median} ({low} to {high})"
+    median, low, high = map(number, (statistics.median(samples), min(samples), max(samples)))
+    return median if low == high else f"{median} ({low} to {high})"
 
 
-def _verdict(value, at_least, at_most):
-    if at_least is None and at_most is None:
-        return ""
-    is_met = value <= at_most if at_least is None else value >= at_least
-    bound = f"at most {at_most:g}" if at_least is None else f"at least {at_least:g}"
-    return f"{bound}: {'met' if is_met else '**missed**'}"
-
-
-def row(measure, ours, name="", theirs=None, *, at_least=None, at_most=None):
-    """With no peer, the goal is for our own figure."""
-    value = statistics.median(ours) / (statistics.median(theirs) if theirs else 1)
-    ratio = _number(value) if theirs else ""
-    return _line(measure, ours, name, theirs, ratio, _verdict(value, at_least, at_most))
-
-
-def unequal_row(measure, ours, name, theirs):
-    """The two sides do different work, so the row has neither a ratio nor a goal."""
-    return _line(measure, ours, name, theirs, "", "")
-
-
-def _line(measure, ours, name, theirs, ratio, verdict):
-    our_cell = "" if measure == SAME else spread(ours)
-    cells = [measure, our_cell, name, spread(theirs) if theirs else "", ratio, verdict]
+def line(*cells):
     return f"| {' | '.join(cells)} |"
+
+
+def head(*titles):
+    return f"{line(*titles)}\n{'|---' * len(titles)}|"
+
+
+HEAD = head("Measure", "Ours", "Beside", "Theirs", "Ours / theirs")
+"""Of a table whose lines come from `row`."""
+
+
+def row(measure, ours, name="", theirs=None, *, is_equal_work=True, **_):
+    """The row has the ratio of the two medians, if both sides did the same work."""
+    has_ratio = theirs and is_equal_work
+    ratio = number(statistics.median(ours) / statistics.median(theirs)) if has_ratio else ""
+    our_cell = "" if measure == SAME else spread(ours)
+    return line(measure, our_cell, name, spread(theirs) if theirs else "", ratio)
 
 
 def in_turn(rounds, measures):

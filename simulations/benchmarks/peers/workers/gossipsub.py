@@ -25,7 +25,7 @@ async def main(muxer="MPLEX"):
         eclipse_protection_enabled=False,
         adaptive_gossip_enabled=False,
     )
-    pubsub = Pubsub(host, router)
+    pubsub, received = Pubsub(host, router), 0
 
     async def connect(contacts):
         for contact in contacts:
@@ -36,6 +36,8 @@ async def main(muxer="MPLEX"):
         await subscription.get()  # It delivers its own messages too, and warns if they pile up.
 
     async def receive():
+        nonlocal received
+        received += 1
         return (await subscription.get()).data
 
     async with (
@@ -45,7 +47,7 @@ async def main(muxer="MPLEX"):
     ):
         await pubsub.wait_until_ready()
         subscription = await pubsub.subscribe("load")
-        await obey(str(host.get_addrs()[0]), connect, send, receive)
+        await obey(str(host.get_addrs()[0]), connect, send, receive, lambda: received)
 
 
 if __name__ == "__main__":

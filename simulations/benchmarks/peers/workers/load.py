@@ -13,7 +13,6 @@ import time
 import trio
 
 _HEAD = struct.Struct(">QQ")
-_MAX_DELAYS = 1000
 
 
 def say(event, **fields):
@@ -41,19 +40,21 @@ async def _send(send, count, size, per_second, window, path):
     say("sent", first_ns=first_ns)
 
 
-async def _receive(receive, count, path, slot):
-    counters, seen, delays = _counters(path), bytearray(count), []
+async def _receive(receive, signatures, count, path, slot, is_timed):
+    counters, seen, delays, before = _counters(path), bytearray(count), [], signatures()
     say("armed")
     for have in range(1, count + 1):
         sent_ns, number = _HEAD.unpack_from(await receive())
-        if have <= _MAX_DELAYS:
+        if is_timed:
             delays.append(time.time_ns() - sent_ns)
         seen[number], counters[slot] = 1, have
+    last_ns = time.time_ns()
     assert all(seen), "a message came twice"
-    say("received", last_ns=time.time_ns(), delays_ns=delays)
+    say("received", last_ns=last_ns, delays_ns=delays, signatures=signatures() - before)
 
 
-async def obey(contact, connect, send, receive):
+async def obey(contact, connect, send, receive, signatures=int):
+    """`signatures` gives how many the receiver has checked so far."""
     say("listening", contact=contact)
     while words := await next_command():
         match words:
@@ -62,5 +63,5 @@ async def obey(contact, connect, send, receive):
                 say("connected")
             case ["send", *numbers, path]:
                 await _send(send, *map(int, numbers), path)
-            case ["receive", count, path, slot]:
-                await _receive(receive, int(count), path, int(slot))
+            case ["receive", count, path, slot, is_timed]:
+                await _receive(receive, signatures, int(count), path, int(slot), int(is_timed))

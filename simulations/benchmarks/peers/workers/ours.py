@@ -31,13 +31,17 @@ async def gossip(option=None):
     async def receive():
         return (await anext(messages)).payload
 
+    def signatures():
+        counts = topic.statistics()
+        return counts.envelopes_received - counts.envelopes_duplicate
+
     settings = {"iroh": option == "iroh"}
     if option == "history":
         history = rendezvous.HistoryConfig(retention=86400)
         settings |= {"history": history, "data_dir": tempfile.mkdtemp()}
     async with rendezvous.open_topic("load", secret=SECRET, config=config(**settings)) as topic:
         messages, address = topic.messages(), (topic.iroh_addrs or topic.addrs)[0]
-        await obey(f"{topic.id}@{address}", connect, topic.broadcast, receive)
+        await obey(f"{topic.id}@{address}", connect, topic.broadcast, receive, signatures)
 
 
 async def discover(name, router):

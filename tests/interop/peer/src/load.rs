@@ -34,7 +34,7 @@ async fn send(sender: &GossipSender, [count, size, per_second, window]: [u64; 4]
         if per_second > 0 {
             sleep_until(started_at + Duration::from_secs(number) / per_second as u32).await;
         }
-        while number >= allowed {
+        while window > 0 && number >= allowed {
             allowed = slowest(&progress) + window;
             if number >= allowed {
                 sleep(Duration::from_millis(1)).await;
@@ -47,17 +47,20 @@ async fn send(sender: &GossipSender, [count, size, per_second, window]: [u64; 4]
     println!("{}", json!({"event": "sent", "first_ns": first_ns}));
 }
 
-async fn receive(receiver: &mut GossipReceiver, count: u64, path: &str, slot: u64) {
+async fn receive(receiver: &mut GossipReceiver, count: u64, path: &str, slot: u64, is_timed: bool) {
     let progress = OpenOptions::new().write(true).open(path).expect("the counters");
     let (mut have, mut delays) = (0u64, Vec::new());
+    let mut seen = vec![false; count as usize];
     println!("{}", json!({"event": "armed"}));
     while have < count {
         let event = receiver.next().await.expect("an event").expect("no error");
         assert!(!matches!(event, Event::Lagged), "it lost messages");
         if let Event::Received(message) = event {
             have += 1;
-            if have <= 1000 {
-                delays.push(now_ns() - u64::from_be_bytes(message.content[..8].try_into().unwrap()));
+            let field = |at| u64::from_be_bytes(message.content[at..at + 8].try_into().unwrap());
+            assert!(!std::mem::replace(&mut seen[field(8) as usize], true), "a message came twice");
+            if is_timed {
+                delays.push(now_ns() - field(0));
             }
             if have % 32 == 0 {
                 progress.write_at(&have.to_ne_bytes(), 8 * slot).expect("a write");
@@ -94,8 +97,8 @@ pub async fn obey() {
             ["send", count, size, per_second, window, path] => {
                 send(&sender, [count, size, per_second, window].map(number), path).await
             }
-            ["receive", count, path, slot] => {
-                receive(&mut receiver, number(count), path, number(slot)).await
+            ["receive", count, path, slot, is_timed] => {
+                receive(&mut receiver, number(count), path, number(slot), is_timed == "1").await
             }
             _ => panic!("unknown command: {line}"),
         }
