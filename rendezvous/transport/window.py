@@ -25,6 +25,10 @@ _LEAST_PIECE_BYTES = 2 * _PACKET_BYTES - 80
 """With its own header, its ping and TLS's record, it fills two packets. It is the first window."""
 _LEAST_BYTES = 2 * _LEAST_PIECE_BYTES
 """With one piece at a time, the line would be idle for a round trip after each."""
+_CHATTER_BYTES_PER_SECOND = 1000
+"""It is half of the slowest line that we serve."""
+_LOADED_SECONDS = _PACKET_BYTES / _CHATTER_BYTES_PER_SECOND
+"""A link is loaded when it is sent a packet more than chatter would account for."""
 _IDLE_BYTES = 1 << 16
 _MOST_BYTES = 2 << 20
 """It carries 20 MB a second over a round trip of 100 ms."""
@@ -58,6 +62,9 @@ class Window:
         self._timed_empty_at = -math.inf
         self._is_draining = False
         self._queueing_until = -math.inf
+        self._chatter_until = -math.inf
+        """When all that was sent would have passed at the rate of chatter."""
+        self._loaded_at = -math.inf
 
     @property
     def has_room(self) -> bool:
@@ -70,7 +77,9 @@ class Window:
 
     def is_crawling(self, now: float) -> bool:
         """Whether it is filling a line so slow that a router's queue holds only a few packets."""
-        is_recent = now < min(self._queueing_until, self._timed_at + _DRAIN_SECONDS)
+        # Under a light load, a late pong shows a lost packet and not a queue.
+        seen_at = min(self._timed_at, self._loaded_at)
+        is_recent = now < min(self._queueing_until, seen_at + _DRAIN_SECONDS)
         return is_recent and self.size <= _LEAST_BYTES + _LEAST_PIECE_BYTES
 
     def needs_mark(self, *, is_awaiting: bool) -> bool:
@@ -82,6 +91,9 @@ class Window:
         if self.sent_bytes == self.read_bytes:
             self._unread_since = now
         self.sent_bytes += size
+        self._chatter_until = max(self._chatter_until, now) + size / _CHATTER_BYTES_PER_SECOND
+        if self._chatter_until > now + _LOADED_SECONDS:
+            self._chatter_until, self._loaded_at = now + _LOADED_SECONDS, now
 
     def mark(self, now: float) -> Mark:
         self._marked_bytes = self.sent_bytes

@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from rendezvous import NeighborDown
+from rendezvous.sim import NetworkModel
 from tests.support.lab import until
 
 
@@ -66,3 +67,16 @@ async def test_a_link_that_stalls_on_its_first_bulk_is_given_time(lab, delay, is
     lab.world.partition([a.host], [b.host])
     await trio.sleep(15)
     assert bool(b.topic.neighbors) == is_kept
+
+
+async def test_light_traffic_on_a_lossy_link_does_not_put_off_noticing_a_crash(lab):
+    a, b = await pair(lab)
+    lab.world.network.model = NetworkModel(loss=0.05)
+    await trio.sleep(60)
+    link = a.parts.links._links[b.id]
+    for _ in range(400):
+        await a.topic.broadcast(bytes(100))
+        await trio.sleep(1)
+        assert not link.is_crawling
+    await b.kill()
+    await until(lambda: not a.topic.neighbors, 9)
