@@ -229,7 +229,7 @@ class GossipConnections:
         # A stream is always drained: one that is not would stall the Rust peer in every topic.
         with suppress(LinkError), link_errors():
             while data := await stream.read(CHUNK_BYTES):
-                reader.unread += data
+                reader.add(data)
                 try:
                     while (frame := reader.next_frame()) is not None:
                         if topic is None:

@@ -13,24 +13,42 @@ from ..errors import LinkError
 from .wire import SMALL_FRAME_BYTES
 
 CHUNK_BYTES = 1 << 17
+_PART_BYTES = 1024
+"""Shorter parts are joined as they come, so that a peer cannot make us keep a million."""
 
 
 class FrameReader:
     def __init__(self, max_frame_bytes: int) -> None:
         self.max_frame_bytes = max_frame_bytes
-        self.unread = bytearray()
+        self._unread = bytearray()
+        self._parts: list[bytes] = []
+        """Of a long frame. Joining them once is far cheaper than growing a buffer."""
+        self._lacking = 0
+
+    def add(self, data: bytes) -> None:
+        if self._lacking:
+            part, data = data[: self._lacking], data[self._lacking :]
+            self._lacking -= len(part)
+            if len(self._parts[-1]) < _PART_BYTES:
+                part = self._parts.pop() + part
+            self._parts.append(part)
+        self._unread += data
 
     def next_frame(self) -> bytes | None:
-        unread = self.unread
+        unread = self._unread
+        if self._parts and not self._lacking:
+            frame, self._parts = b"".join(self._parts), []
+            return frame
         if len(unread) < 4:
             return None
         end = 4 + int.from_bytes(unread[:4])
         if end - 4 > self.max_frame_bytes:
             raise LinkError(f"it sent a frame over the limit of {self.max_frame_bytes} bytes")
-        if len(unread) < end:
-            return None
-        frame = bytes(unread[4:end])
+        frame = bytes(memoryview(unread)[4:end])
         del unread[:end]
+        if lacking := end - 4 - len(frame):
+            self._parts, self._lacking = [frame], lacking
+            return None
         return frame
 
 
@@ -38,7 +56,7 @@ class FrameWriter(abc.ABC):
     def __init__(self) -> None:
         self.backlog_bytes = 0
         self.backlog_since = 0.0
-        self._unsent: deque[bytes] = deque()
+        self._unsent: deque[bytes | memoryview] = deque()
         self._is_idle = False
         """Whether a task that has written everything waits for more."""
         self._queued = Bell()
@@ -61,7 +79,12 @@ class FrameWriter(abc.ABC):
         while self._unsent:
             parts, size = [], 0
             while self._unsent and size < CHUNK_BYTES:
-                parts.append(part := self._unsent.popleft())
+                part = self._unsent.popleft()
+                if len(part) > CHUNK_BYTES:  # A chunk stays in the cache while it is encrypted.
+                    view, cut = memoryview(part), CHUNK_BYTES - size
+                    self._unsent.appendleft(view[cut:])
+                    part = view[:cut]
+                parts.append(part)
                 size += len(part)
             await self._write(b"".join(parts))
             self.backlog_bytes -= size
@@ -84,7 +107,7 @@ class StreamWire(FrameReader, FrameWriter):
 
     @abc.abstractmethod
     async def _read(self) -> None:
-        """Wait for more bytes, and add them to `unread`."""
+        """Wait for more bytes, and `add` them."""
 
     async def receive(self) -> bytes:
         await self._flush()

@@ -88,7 +88,7 @@ class IrohWire(StreamWire):
         if not data:
             raise LinkError("the connection closed")
         self.received_bytes += len(data)
-        self.unread += data
+        self.add(data)
 
 
 class IrohEndpoint:

@@ -165,7 +165,7 @@ class TlsWire(StreamWire):
             while self._incoming.pending:
                 if not (data := self._tls.read(_RECORD_BYTES)):
                     raise trio.ClosedResourceError
-                self.unread += data
+                self.add(data)
         except ssl.SSLWantReadError:
             pass
         # Only the peer's key updates get here unsent. They leave with our next frame.
