@@ -19,6 +19,7 @@ from .transport.stream import Stream
 _Part = TypeVar("_Part")
 
 _LAST_SECOND = 1e11
+_SWARM = Scope.SWARM  # Looking up a member of an enum is slow.
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,7 +171,7 @@ class Topic:
             TypeError: The payload is not bytes.
             ClosedError: The topic is closed.
         """
-        return (await self._sender.put(payload, Scope.SWARM)).id
+        return (await self._sender.put(payload, _SWARM)).id
 
     async def broadcast_neighbors(self, payload: bytes) -> Id:
         """Like `broadcast`, but the message goes to our neighbours and no further.

@@ -32,8 +32,8 @@ class RawOutbox(Outbox):
     max_payload_bytes = MAX_PAYLOAD_BYTES
     max_batch = 1
 
-    def _sign(self, batch: Batch, first: int) -> Batch:
-        return batch._replace(author=_NOBODY)
+    def make(self, payload: bytes) -> Message:
+        return Message(payload, self._own_id, Id(content_id(payload)), self._clock.stamp())
 
-    def _identify(self, stamp: int, payload: bytes) -> Id:
-        return Id(content_id(payload))
+    def _sign(self, scope: Scope, first: int, messages: list[Message]) -> Batch:
+        return Batch(_NOBODY, scope, 0, messages)

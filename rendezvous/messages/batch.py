@@ -14,8 +14,9 @@ from ..errors import ProtocolError
 from ..events import Message
 from ..peers import Id
 from .kinds import KINDS, MAX_MESSAGE_BYTES, Scope
+from .making import make_message
 from .numbering import ID_BYTES, Span, read_label, split_ids
-from .stamps import MAX_STAMP, message_id
+from .stamps import MAX_STAMP
 
 MAX_BATCH = 64
 """Ids under one signature. A label is one of them."""
@@ -39,28 +40,26 @@ class Batch(NamedTuple):
         return read_label(self.author, self.scope, self.ids)
 
 
-def _signed_bytes(topic_hash: bytes, batch: Batch) -> bytes:
-    fields = (topic_hash, bytes([batch.scope]), batch.sent_ms.to_bytes(8))
-    return b"".join((b"rendezvous messages v1", *fields, blake3(batch.ids).digest()))
+def _signed_bytes(topic_hash: bytes, batch: Batch, ids: bytes) -> bytes:
+    fields = (topic_hash, batch.scope.to_bytes(), batch.sent_ms.to_bytes(8))
+    return b"".join((b"rendezvous messages v1", *fields, blake3(ids).digest()))
 
 
 def sign_batch(keys: ed25519.KeyPair, topic_hash: bytes, batch: Batch, label: bytes = b"") -> Batch:
     head, ids = batch[:4], b"".join([message.id for message in batch.messages])
-    plain = keys.sign(_signed_bytes(topic_hash, Batch(*head, ids)))
+    plain = keys.sign(_signed_bytes(topic_hash, batch, ids))
     if not label:
         return Batch(*head, ids, plain)
-    signature = keys.sign(_signed_bytes(topic_hash, Batch(*head, label + ids)))
-    return Batch(*head, label + ids, signature, plain)
+    return Batch(*head, ids := label + ids, keys.sign(_signed_bytes(topic_hash, batch, ids)), plain)
 
 
 def check_signature(topic_hash: bytes, batch: Batch) -> None:
-    if not ed25519.verify(bytes(batch.author), _signed_bytes(topic_hash, batch), batch.signature):
+    signed = _signed_bytes(topic_hash, batch, batch.ids)
+    if not ed25519.verify(bytes(batch.author), signed, batch.signature):
         raise ProtocolError("the batch's signature is wrong")
 
 
-def open_batch(
-    topic_hash: bytes, fields: Sequence[object], ids: bytes | None = None, *, label: bytes = b""
-) -> Batch:
+def open_batch(topic_hash: bytes, fields: Sequence[object], ids: bytes | None = None) -> Batch:
     """From `[author, scope, sent, [[stamp, payload], ...], signature]`; with `ids`, a catch-up."""
     match fields:
         case [bytes(key), scope, sent_ms, list(entries), bytes(signature)] if (
@@ -73,7 +72,7 @@ def open_batch(
     messages = tuple(_read_messages(topic_hash, author, entries, limit, ids is not None))
     own_ids = [message.id for message in messages]
     if ids is None:
-        ids = label + b"".join(own_ids)
+        ids = b"".join(own_ids)
     elif len(ids) > ID_BYTES * MAX_BATCH or not {*split_ids(ids)} >= {*own_ids}:
         raise ProtocolError("a message is not among those that were signed")
     check_signature(topic_hash, batch := Batch(author, scope, sent_ms, messages, ids, signature))
@@ -88,7 +87,7 @@ def batch_fields(batch: Batch) -> list[object]:
 def _read_messages(
     topic_hash: bytes, author: Id, entries: list[Any], limit: int, catch_up: bool
 ) -> list[Message]:
-    # This runs for every message received, and `match` and calls are slow.
+    # This runs for every message of a catch-up, and `match` is slow.
     messages, size = [], 0
     for entry in entries:
         stamp, payload = entry if type(entry) in (list, tuple) and len(entry) == 2 else (None, None)
@@ -96,8 +95,7 @@ def _read_messages(
             raise ProtocolError("malformed message")
         if type(payload) is not bytes or (length := len(payload)) > limit:
             raise ProtocolError("malformed message")
-        id = Id(message_id(topic_hash, author, stamp, payload))
-        messages.append(Message(payload, author, id, stamp, catch_up))
+        messages.append(make_message(topic_hash, author, stamp, payload, catch_up))
         size += length
     if size > MAX_MESSAGE_BYTES:
         raise ProtocolError("the batch is too large")

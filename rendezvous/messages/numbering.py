@@ -7,6 +7,7 @@ the batch's ids, so any history keeps it and passes it on, whatever its release.
 
 from typing import NamedTuple
 
+from ..errors import ProtocolError
 from .kinds import Scope
 
 ID_BYTES = 32
@@ -15,6 +16,7 @@ SERIES_BYTES = 32 + 1
 """A run's id is its author and its scope, which make a series, and then a nonce."""
 
 _LABEL_PREFIX = b"rendezvous run 1"
+_SCOPES = {int(scope): scope for scope in Scope}
 _NUMBER_AT = len(_LABEL_PREFIX) + NONCE_BYTES
 
 
@@ -31,8 +33,10 @@ def series_of(author: bytes, scope: Scope) -> bytes:
 
 
 def split_run(run: bytes) -> tuple[bytes, Scope]:
-    """The author and the scope of a run that one of its batches has vouched for."""
-    return run[: SERIES_BYTES - 1], Scope(run[SERIES_BYTES - 1])
+    """The author and the scope of a run. ProtocolError if there is no such scope."""
+    if (scope := _SCOPES.get(run[SERIES_BYTES - 1])) is None:
+        raise ProtocolError("the run has an unknown scope")
+    return run[: SERIES_BYTES - 1], scope
 
 
 def label_for(run: bytes, first: int) -> bytes:

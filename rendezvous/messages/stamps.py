@@ -46,12 +46,15 @@ class HybridClock:
 
     def stamp(self) -> int:
         """A stamp above every one that this clock has made or followed."""
+        stamp = int(self._wall_clock() * 1000) << _COUNTER_BITS
         with self._lock:
-            self._last = max(self._last + 1, stamp_at(self._wall_clock()))
-            if self._last > self._saved:
-                self._saved = self._last + _LEASE
+            if stamp <= self._last:
+                stamp = self._last + 1
+            self._last = stamp
+            if stamp > self._saved:
+                self._saved = stamp + _LEASE
                 self._save(self._saved)
-            return self._last
+            return stamp
 
     def close(self) -> None:
         if self._last != self._saved:

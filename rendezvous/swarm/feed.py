@@ -1,6 +1,8 @@
 """A bounded log that any number of readers follow, each at its own pace."""
 
+import bisect
 import itertools
+import operator
 import threading
 import weakref
 from collections import deque
@@ -16,6 +18,7 @@ _Item = TypeVar("_Item")
 _READER_SECONDS = 0.25
 _STALLED_SECONDS = 5.0
 _READS_PER_YIELD = 128
+_END = operator.itemgetter(0)
 
 
 class Feed(Generic[_Item]):
@@ -24,8 +27,9 @@ class Feed(Generic[_Item]):
         self.max_items = max_items
         self.max_bytes = max_bytes
         self.lagged = lagged
-        self.entries: deque[tuple[int, _Item]] = deque(maxlen=max_items)
-        """Each item, behind the total size of all before it."""
+        self.entries: deque[_Item] = deque(maxlen=max_items)
+        self.groups: deque[tuple[int, int]] = deque()
+        """For each `extend` that has items here: the position after it, and the size before it."""
         self.end = 0
         self.total_bytes = 0
         self.resume_at = 0
@@ -46,19 +50,26 @@ class Feed(Generic[_Item]):
         return reader
 
     def extend(self, items: Sequence[_Item], size: int = 0) -> None:
+        if not items:
+            return
         with self.lock:
-            entries, offset = self.entries, self.total_bytes
-            entries.extend(zip(itertools.repeat(offset), items))
-            self.end += len(items)
+            entries, groups = self.entries, self.groups
+            entries.extend(items)
+            self.end = end = self.end + len(items)
+            groups.append((end, self.total_bytes))
             self.total_bytes += size
-            while entries and self.total_bytes - entries[0][0] > self.max_bytes:
-                entries.popleft()
+            while groups and (
+                end - groups[0][0] >= len(entries)
+                or self.total_bytes - groups[0][1] > self.max_bytes
+            ):
+                for _ in range(len(entries) - (end - groups.popleft()[0])):
+                    entries.popleft()
         self._wake()
 
     def untaken(self) -> list[_Item]:
         """What it still holds, and no reader has taken."""
         start = max(len(self.entries) - (self.end - self.resume_at), 0)
-        return [item for _, item in itertools.islice(self.entries, start, None)]
+        return list(itertools.islice(self.entries, start, None))
 
     def close(self) -> None:
         """Readers finish what is left and stop."""
@@ -114,7 +125,9 @@ class Reader(Generic[_Item]):
         count = feed.end - self.position
         if not 0 < count <= len(feed.entries):
             return 1.0 if count else 0.0
-        size = feed.total_bytes - feed.entries[-count][0]
+        groups = feed.groups
+        _, size_before = groups[bisect.bisect_right(groups, feed.end - count, key=_END)]
+        size = feed.total_bytes - size_before
         return max(count / feed.max_items, size / feed.max_bytes)
 
     def __aiter__(self) -> Self:
@@ -141,10 +154,10 @@ class Reader(Generic[_Item]):
         feed = self.feed
         behind = feed.end - self.position
         lost = behind - len(feed.entries)
-        self.position += max(lost, 1)
-        if self.position > feed.resume_at:
-            feed.resume_at = self.position
-        if self.position == feed.end:
+        self.position = position = self.position + (lost if lost > 0 else 1)
+        if position > feed.resume_at:
+            feed.resume_at = position
+        if position == feed.end:
             self.keeps_up = self.is_reading = True
             self.tell_caught_up()
-        return feed.lagged(lost) if lost > 0 else feed.entries[-behind][1]
+        return feed.lagged(lost) if lost > 0 else feed.entries[-behind]

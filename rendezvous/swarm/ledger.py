@@ -81,8 +81,7 @@ class Ledger:
     def jump(self, run: Run, jump: Jump, now: float) -> None:
         """Place a run that is new to us, or skip its last messages."""
         if jump.number:
-            span = open_proof(self._topic_hash, jump.proof)
-            if span.run != run.id or span.end < jump.number:
+            if open_proof(self._topic_hash, jump.proof, run.id).end < jump.number:
                 raise ProtocolError("its proof does not reach that far")
             self._buffer.prove(run, jump.proof, now)
         marks = [(number, now - age_ms / 1000) for number, age_ms in jump.marks]

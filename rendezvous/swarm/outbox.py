@@ -1,11 +1,12 @@
 """A topic's messages between `broadcast` and the wire.
 
 A message is queued, signed, then sent. The history may sign ahead, so `sent <= signed <= queued`.
+The queue is already cut into batches, and only the last of them still grows.
 Nothing here waits or sends: the sender decides when.
 """
 
-import itertools
 from collections import deque
+from dataclasses import dataclass, field
 from random import Random
 
 from .._base.clock import WallClock
@@ -13,10 +14,20 @@ from .._base.ed25519 import KeyPair
 from ..events import Message
 from ..messages.batch import MAX_BATCH, Batch, sign_batch
 from ..messages.kinds import KINDS, MAX_MESSAGE_BYTES, Scope
+from ..messages.making import make_message
 from ..messages.numbering import NONCE_BYTES, label_for, series_of
-from ..messages.stamps import HybridClock, message_id
+from ..messages.stamps import HybridClock
 from ..peers import Id
 from .settings import QueueConfig
+
+
+@dataclass(slots=True)
+class _Draft:
+    scope: Scope
+    first: int
+    """The number of its first message among those of its kind."""
+    messages: list[Message] = field(default_factory=list)
+    size_bytes: int = 0
 
 
 class Outbox:
@@ -35,78 +46,82 @@ class Outbox:
         self.run_ids = {
             scope: series_of(keys.public, scope) + random.randbytes(NONCE_BYTES) for scope in Scope
         }
-        self.sent = 0
+        self.queued = 0
         self.signed = 0
+        self.sent = 0
         self._keys = keys
         self._own_id = Id(keys.public)
         self._topic_hash = topic_hash
         self._config = config
         self._clock = clock
         self._wall_clock = wall_clock
-        self._queue: deque[tuple[Message, Scope, int]] = deque()
-        """Each with its number among those of its kind."""
-        self._numbers = {scope: itertools.count() for scope in Scope}
+        self._drafts: deque[_Draft] = deque()
+        self._numbers = dict.fromkeys(Scope, 0)
         self._bytes = 0
 
     def __len__(self) -> int:
-        return len(self._queue)
-
-    @property
-    def queued(self) -> int:
-        return self.sent + len(self._queue)
+        return self.queued - self.sent
 
     @property
     def next_scope(self) -> Scope:
-        return self._queue[0][1]
+        return self._drafts[0].scope
+
+    @property
+    def has_full_batch(self) -> bool:
+        """Whether the next batch can take no more."""
+        return len(self._drafts) > 1 or self.queued - self.sent == self.max_batch
 
     def has_room(self, size: int, others: int = 0) -> bool:
         """For one message. `others` are on their way in before it, and are counted in `size`."""
-        config, count = self._config, len(self._queue) + others
+        config, count = self._config, self.queued - self.sent + others
         fits = count < config.outbox_messages and self._bytes + size <= config.outbox_bytes
         return fits or not count
 
     def make(self, payload: bytes) -> Message:
         """Any thread may call this. Messages must be appended in the order of their making."""
-        stamp = self._clock.stamp()
-        return Message(payload, self._own_id, self._identify(stamp, payload), stamp)
+        return make_message(self._topic_hash, self._own_id, self._clock.stamp(), payload)
 
-    def append(self, message: Message, scope: Scope) -> None:
-        self._queue.append((message, scope, next(self._numbers[scope])))
-        self._bytes += len(message.payload)
+    def append(self, message: Message, scope: Scope) -> bool:
+        """True if the message begins a batch or fills one."""
+        drafts, size = self._drafts, len(message.payload)
+        if (
+            not drafts
+            or (draft := drafts[-1]).scope is not scope
+            or len(draft.messages) == self.max_batch
+            or draft.size_bytes + size > MAX_MESSAGE_BYTES
+        ):
+            drafts.append(draft := _Draft(scope, self._numbers[scope]))
+        draft.messages.append(message)
+        draft.size_bytes += size
+        self._numbers[scope] += 1
+        self._bytes += size
+        self.queued += 1
+        return not 1 < len(draft.messages) < self.max_batch
 
     def too_early_by(self) -> float:
         """Seconds until peers would accept the next stamp: positive after our clock steps back."""
-        return self._clock.excess(self._queue[0][0].stamp)
+        return self._clock.excess(self._drafts[0].messages[0].stamp)
 
     def take(self) -> Batch:
         """The next batch: whatever is already waiting, within the limits."""
-        batch = self._batch_from(0)
-        for _ in batch.messages:
-            self._bytes -= len(self._queue.popleft()[0].payload)
-        self.sent += len(batch.messages)
-        assert self.sent <= self.signed <= self.queued
-        return batch
+        draft = self._drafts.popleft()
+        self._bytes -= draft.size_bytes
+        self.sent += len(draft.messages)
+        self.signed = max(self.signed, self.sent)
+        assert self.signed <= self.queued
+        return self._sign(draft.scope, draft.first, draft.messages)
 
     def sign_ahead(self) -> Batch | None:
         """A batch of those that are not signed yet. They stay queued, and are signed afresh."""
-        start = self.signed - self.sent
-        return self._batch_from(start) if start < len(self._queue) else None
+        done = self.signed - self.sent
+        for draft in self._drafts:
+            if messages := draft.messages[done:]:
+                self.signed += len(messages)
+                return self._sign(draft.scope, draft.first + done, messages)
+            done -= len(draft.messages)
+        return None
 
-    def _batch_from(self, start: int) -> Batch:
-        _, scope, first = self._queue[start]
-        messages: list[Message] = []
-        size = 0
-        for message, its_scope, _ in itertools.islice(self._queue, start, start + self.max_batch):
-            if its_scope is not scope or (size := size + len(message.payload)) > MAX_MESSAGE_BYTES:
-                break
-            messages.append(message)
-        self.signed = max(self.signed, self.sent + start + len(messages))
-        sent_ms = max(int(self._wall_clock() * 1000), 0)
-        return self._sign(Batch(self._own_id, scope, sent_ms, messages), first)
-
-    def _sign(self, batch: Batch, first: int) -> Batch:
-        label = label_for(self.run_ids[batch.scope], first) if KINDS[batch.scope].relayed else b""
+    def _sign(self, scope: Scope, first: int, messages: list[Message]) -> Batch:
+        batch = Batch(self._own_id, scope, max(int(self._wall_clock() * 1000), 0), messages)
+        label = label_for(self.run_ids[scope], first) if KINDS[scope].relayed else b""
         return sign_batch(self._keys, self._topic_hash, batch, label)
-
-    def _identify(self, stamp: int, payload: bytes) -> Id:
-        return Id(message_id(self._topic_hash, self._own_id, stamp, payload))

@@ -20,7 +20,7 @@ from ..gossip.messages import Gossip
 from ..gossip.runs import Held, Run
 from ..messages.batch import Batch
 from ..messages.envelope import plain_from_numbered
-from ..messages.numbering import SERIES_BYTES, series_of, split_run
+from ..messages.numbering import SERIES_BYTES, Span, series_of, split_run
 from ..transport import Link
 from .confirmations import Confirmations
 from .frames import Frame
@@ -30,6 +30,10 @@ from .tree import Tree
 _FRESH_SECONDS = 60.0
 """They refuse a batch that has taken longer than this, if the two clocks are at their worst."""
 _MAX_PLAIN_BATCHES = 1 << 16
+
+
+def _plain(run: Run, held: Held) -> bytes | None:
+    return plain_from_numbered(held.content, Span(run.id, held.first, held.end))
 
 
 class ReleasedMembers:
@@ -99,12 +103,12 @@ class ReleasedMembers:
         return bool(self._plain)
 
     def _cache(self, run: Run, held: Held, now: float) -> None:
-        if (content := plain_from_numbered(held.content)) is not None:
+        if (content := _plain(run, held)) is not None:
             self._tree.state.introduce(content, split_run(run.id)[0], now, self.links)
 
     def _push(self, run: Run, held: Held, links: list[Link], now: float) -> None:
         """They send no notes, so only a pong behind the batch itself shows that they have it."""
-        if now < held.said_at + _FRESH_SECONDS and (content := plain_from_numbered(held.content)):
+        if now < held.said_at + _FRESH_SECONDS and (content := _plain(run, held)):
             gossip = Gossip.of(content, 0)
             self._tree.state.remember(gossip, now, self.links)
             self._sessions.send([link.peer for link in links], Frame.GOSSIP, codec.encode(gossip))

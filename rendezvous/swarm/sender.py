@@ -1,11 +1,16 @@
 """Takes a topic's own messages from `broadcast` to the swarm.
 
-`put` appends to the outbox, and a batch leaves whenever `_obstacle` finds nothing in its way.
-A lone message leaves within `put`. A burst is left to `run`, so that it shares signatures.
+`put` appends to the outbox, and a batch leaves only if `_obstacle` finds nothing in its way.
+A batch costs signatures at every member, and a further message in it costs little. So:
+
+- A full batch leaves at once, and so does a message that follows a quiet spell.
+- Any other batch is left to `run`. It goes once the program has stopped adding to it, and no more
+  often than `_GAP_SECONDS` on average. The busier the program, the more messages share a signature.
 """
 
 import functools
 import logging
+import math
 import threading
 from collections.abc import Callable
 from typing import NoReturn
@@ -22,8 +27,14 @@ from .neighbors import Neighbors
 from .outbox import Outbox
 from .spreader import Spreader, Wait
 
-_BURST_SECONDS = 0.001
-"""Messages closer together than this are a burst. It is about one message's trip on loopback."""
+_GAP_SECONDS = 0.001
+"""It is trio's shortest sleep, and keeps a steady flow of batches to about a third of a core."""
+_CREDIT_SECONDS = 4 * _GAP_SECONDS
+"""A few batches may come closer together, so that only a lasting load is held back."""
+_QUIET_SECONDS = 0.003
+"""After this long with no batch, nothing is held back. It is longer than a gap that ends late."""
+_QUIET_TURNS = 2
+"""Of the event loop. A task whose timer or input is already due runs again within these."""
 
 _log = logging.getLogger(__name__)
 
@@ -47,8 +58,10 @@ class Sender:
         self._drained = Bell()
         self._clock_warning = Seldom()
         self._reported = 0
-        self._burst = 0
-        self._burst_ends_at = 0.0
+        self._now = trio.lowlevel.current_clock().current_time
+        self._quiet_at = -math.inf
+        """From this time on, the last batch holds back no other."""
+        self._gap_ends_at = -math.inf
         self._handed: list[tuple[Message, Scope]] = []
         """From other threads, on their way into the outbox."""
         self._handed_bytes = 0
@@ -60,21 +73,19 @@ class Sender:
         if type(payload) is not bytes or len(payload) > outbox.max_payload_bytes:
             payload = checked_payload(payload, outbox.max_payload_bytes)
         await trio.lowlevel.checkpoint_if_cancelled()
-        while not self._closed and not outbox.has_room(len(payload)):
-            await self._drained.wait()
-        self.check_open()
-        outbox.append(message := outbox.make(payload), scope)
-        self._burst += 1
-        if is_lone := (now := trio.current_time()) >= self._burst_ends_at:
-            self._burst_ends_at = now + _BURST_SECONDS
-            if self._obstacle() is None:
+        if self._closed or not outbox.has_room(len(payload)):
+            await self.wait_room(len(payload))
+            self.check_open()
+        is_at_edge = outbox.append(message := outbox.make(payload), scope)
+        # Within a batch there is nothing more to do, so a tight loop yields once for each.
+        if is_at_edge or self._now() >= self._quiet_at:
+            is_due = self._is_due()
+            if is_due and self._obstacle() is None:
                 self._send_batch()
-        if outbox:
-            self._filled.ring()
-        # A tight loop yields once for each batch.
-        if is_lone or self._burst >= outbox.max_batch:
-            await trio.lowlevel.cancel_shielded_checkpoint()
-            self._burst, self._burst_ends_at = 0, trio.current_time() + _BURST_SECONDS
+            if outbox:
+                self._filled.ring()
+            if is_due:
+                await trio.lowlevel.cancel_shielded_checkpoint()
         return message
 
     def hand_in(self, payload: bytes, scope: Scope, wake: Callable[[], object]) -> Message | None:
@@ -101,10 +112,10 @@ class Sender:
 
     async def run(self) -> NoReturn:
         while True:
-            if (wait := self._obstacle()) is None:
-                self._send_batch()
-            else:
+            if (wait := self._obstacle()) is not None:
                 await wait()
+            elif self._is_due() or await self._gather():
+                self._send_batch()
 
     async def flush(self) -> bool:
         reported = self._reported
@@ -119,6 +130,8 @@ class Sender:
         return self._spreader.unconfirmed + self._spreader.lost - self._reported
 
     async def wait_sent(self) -> None:
+        self._quiet_at = -math.inf  # The caller adds no more, so there is nothing to gather.
+        self._filled.ring()
         await self._wait_for(lambda: self.outbox.sent)
 
     async def wait_signed(self) -> None:
@@ -146,6 +159,21 @@ class Sender:
         for message, scope in self._handed:
             self.outbox.append(message, scope)
         self._handed, self._handed_bytes = [], 0
+
+    def _is_due(self) -> bool:
+        return self.outbox.has_full_batch or self._now() >= self._quiet_at
+
+    async def _gather(self) -> bool:
+        """Let the next batch grow. True if it should leave then, and has not left already."""
+        outbox, sent, quiet_turns = self.outbox, self.outbox.sent, 0
+        if self._now() < self._gap_ends_at:
+            await self._filled.wait(self._gap_ends_at)
+            return False
+        while outbox.sent == sent and quiet_turns < _QUIET_TURNS and not self._is_due():
+            queued = outbox.queued
+            await trio.lowlevel.cancel_shielded_checkpoint()
+            quiet_turns = quiet_turns + 1 if outbox.queued == queued else 0
+        return outbox.sent == sent and self._obstacle() is None
 
     def _obstacle(self) -> Wait | None:
         """None if a batch may leave now. Otherwise, the way to wait for what stands in its way."""
@@ -177,6 +205,8 @@ class Sender:
             self._archive.keep(batch)
         self._spreader.spread(batch)
         self._inbox.note_seen(batch.scope, batch.messages)
+        self._quiet_at = (now := self._now()) + _QUIET_SECONDS
+        self._gap_ends_at = min(max(self._gap_ends_at, now - _CREDIT_SECONDS), now) + _GAP_SECONDS
 
     def _store_unsent(self) -> None:
         """With nobody to take them, messages still go into the history, and outlive us."""

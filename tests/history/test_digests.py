@@ -7,7 +7,7 @@ import pytest
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
 from rendezvous.history import released_sync, sync
-from rendezvous.messages import batch as batch_module
+from rendezvous.messages import making
 from rendezvous.messages.stamps import message_id, stamp_at
 from tests.support import logs
 from tests.support.logs import NOW, batch, batch_of, open_log, pull, root
@@ -58,7 +58,7 @@ async def test_messages_whose_ids_cancel_out_hide_an_honest_one_only_from_the_re
         """This spares us the minute in which a member would find such ids."""
         return bytes(2) + message_id(*fields)[2:]
 
-    for module in (logs, batch_module):
+    for module in (logs, making):
         monkeypatch.setattr(module, "message_id", in_one_leaf)
     (honest,) = (wanted := batch([1])).messages
     vandal = KeyPair(b"v" * 32)

@@ -1,17 +1,29 @@
 import contextlib
+import dataclasses
+import pickle
 
 import cbor2
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rendezvous import Message, QueueConfig
+from rendezvous import Id, Message, QueueConfig
 from rendezvous._base.ed25519 import KeyPair
 from rendezvous.errors import ProtocolError
 from rendezvous.gossip.messages import Gossip
 from rendezvous.messages.batch import Batch, sign_batch
-from rendezvous.messages.envelope import encode_envelope, open_envelope
+from rendezvous.messages.envelope import (
+    encode_envelope,
+    encode_numbered,
+    encode_proof,
+    open_envelope,
+    open_numbered,
+    open_proof,
+    plain_from_numbered,
+)
 from rendezvous.messages.kinds import Scope
+from rendezvous.messages.making import make_message
+from rendezvous.messages.numbering import Span, label_for, series_of
 from rendezvous.messages.stamps import HybridClock, message_id
 from rendezvous.swarm.inbox import Inbox
 
@@ -43,6 +55,73 @@ def test_no_byte_can_be_changed_and_no_topic_swapped():
             open_envelope(TOPIC, content[:at] + bytes([content[at] ^ 1]) + content[at + 1 :])
     with pytest.raises(ProtocolError, match="signature"):
         open_envelope(b"u" * 32, content)
+
+
+def numbered(*payloads, scope=Scope.SWARM):
+    span = Span(series_of(KEYS.public, scope) + bytes(8), 7, 7 + len(payloads))
+    batch = envelope(*payloads)._replace(scope=scope)
+    return sign_batch(KEYS, TOPIC, batch, label_for(span.run, span.first)), span
+
+
+def flips(data):
+    return [data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :] for at in range(len(data))]
+
+
+def test_a_quickly_made_message_is_like_any_other():
+    made = make_message(TOPIC, Id(KEYS.public), 5, b"text")
+    usual = Message(b"text", Id(KEYS.public), Id(message_id(TOPIC, KEYS.public, 5, b"text")), 5)
+    assert (made, repr(made), hash(made)) == (usual, repr(usual), hash(usual))
+    assert pickle.loads(pickle.dumps(made)) == usual
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        made.payload = b"other"
+
+
+def test_a_numbered_envelope_opens_as_itself_and_as_the_plain_one():
+    batch, span = numbered(b"one", b"", b"three")
+    content = encode_numbered(batch)
+    assert open_numbered(TOPIC, content, span) == batch._replace(messages=list(batch.messages))
+    assert plain_from_numbered(content, span) == signed(b"one", b"", b"three")
+    recalled = encode_numbered(batch._replace(plain_signature=b""))
+    assert open_numbered(TOPIC, recalled, span).span == span
+    assert plain_from_numbered(recalled, span) is None
+
+
+def test_a_numbered_envelope_holds_only_with_its_own_bytes_and_numbers():
+    batch, span = numbered(b"one", b"two")
+    content = encode_numbered(batch._replace(plain_signature=b""))
+    for changed in (*flips(content), content + b"\0", content[:-1], b""):
+        with pytest.raises(ProtocolError):
+            open_numbered(TOPIC, changed, span)
+    others = [span._replace(run=run) for run in flips(span.run)]
+    for other in (*others, Span(span.run, 8, 10), Span(span.run, 7, 8), Span(span.run, 7, 207)):
+        with pytest.raises(ProtocolError):
+            open_numbered(TOPIC, content, other)
+
+
+@pytest.mark.parametrize(
+    ("payloads", "scope"),
+    [
+        ([b""] * 64, Scope.SWARM),
+        ([bytes(1 << 20), b"!"], Scope.SWARM),
+        ([bytes(257)], Scope.GROUP_CHANGE),
+        ([b""], Scope.NEIGHBORS),
+    ],
+)
+def test_a_numbered_envelope_beyond_its_kinds_limits_is_refused_though_signed(payloads, scope):
+    batch, span = numbered(*payloads, scope=scope)
+    with pytest.raises(ProtocolError):
+        open_numbered(TOPIC, encode_numbered(batch), span)
+
+
+def test_a_proof_holds_only_for_its_own_run():
+    batch, span = numbered(b"one", b"two")
+    assert open_proof(TOPIC, proof := encode_proof(batch), span.run) == span
+    for changed, run in (
+        *((each, span.run) for each in flips(proof)),
+        *((proof, each) for each in flips(span.run)),
+    ):
+        with pytest.raises(ProtocolError):
+            open_proof(TOPIC, changed, run)
 
 
 def test_another_encoding_of_the_same_envelope_is_refused():

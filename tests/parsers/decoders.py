@@ -215,7 +215,7 @@ def _reply(datagram):
 
 
 def _frames(data):
-    (reader := FrameReader(4096)).unread += data
+    (reader := FrameReader(4096)).add(data)
     return list(iter(reader.next_frame, None))
 
 
@@ -339,10 +339,10 @@ DECODERS = {
         functools.partial(open_envelope, TOPIC), ProtocolError, [GOSSIP[0].content], CBOR
     ),
     "numbered-envelope": Decoder(
-        lambda data: open_numbered(TOPIC, data, _SPAN), ProtocolError, [_CONTENT], CBOR
+        lambda data: open_numbered(TOPIC, data, _SPAN), ProtocolError, [_CONTENT]
     ),
     "proof": Decoder(
-        functools.partial(open_proof, TOPIC), ProtocolError, [encode_proof(_NUMBERED)], CBOR
+        lambda data: open_proof(TOPIC, data, _SPAN.run), ProtocolError, [encode_proof(_NUMBERED)]
     ),
     **{
         frame.name.lower(): Decoder(message.decode, ProtocolError, [message.encode()])
@@ -527,7 +527,7 @@ DECODERS = {
             series(b"\2\0\0\0\1", b"\3\0\0\0\1data", b"\4\0\0\0\4\0\0\1\0", b"\5\0\0\0\4\1"),
         ],
     ),
-    "cbor-shape": Decoder(_cbor_for_version_5, ValueError, [cbor.encode(TICKET), _CONTENT], CBOR),
+    "cbor-shape": Decoder(_cbor_for_version_5, ValueError, [cbor.encode(TICKET)], CBOR),
     "name": Decoder(
         _from_text(lambda text: skeleton(parse_name(text))),
         ConfigError,
