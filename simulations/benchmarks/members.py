@@ -5,8 +5,10 @@
 It takes about 15 minutes of processor time, and 3 GiB.
 """
 
+import resource
 import statistics
 import sys
+import time
 from collections import Counter
 from unittest import mock
 
@@ -52,6 +54,8 @@ def main(name="thousand"):
     ):
         result = sim.run(scenario, seed=1)
     print(*result.failures, result.metrics, sep="\n")
+    peak_mib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"the run took {time.process_time():.0f} s of processor, and {peak_mib:,.0f} MiB")
     ratios = [
         newcomer_bytes[each] / sum(len(row.entry.signed) for row in each.roster.rows.values())
         for each, _ in list(nodes.values())[-NEWCOMERS:]

@@ -2,7 +2,7 @@
 
     python -m simulations.benchmarks.scenario_table [OPTION ...] [SCENARIO ...]
 
-It takes hours of processor time. With --results it keeps each run, and goes on where it stopped.
+It takes an hour or two of processor. With --results it keeps each run, and goes on where it stopped.
 """
 
 import argparse
@@ -19,8 +19,8 @@ from rendezvous.sim._reference import Reference
 from rendezvous.sim._result import percentile
 
 NO_LOCK_OR_WAIT = "reference, no lock or wait"
-LARGE_SEEDS = 5
-LARGE = ("thousand", "twenty")
+MOST_SEEDS = {"steady": 1, "twenty": 3}
+"""These cost minutes for each seed. So does `thousand`, which the benchmark of members plays."""
 
 
 def play(job):
@@ -90,7 +90,6 @@ TABLES = {
         "clock-skew": {"Those 90 s apart are linked": share(lambda run: run["components"] <= 2)},
         "shared-ip": {"Runs with no ban": share(lambda run: not run["bans"])},
         "twenty": PACKETS,
-        "thousand": PACKETS | WHOLE,
     },
     # The reference lacks what these test, so it is not run.
     ("default",): {
@@ -147,7 +146,7 @@ def print_failures(runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="SCENARIO")
-    parser.add_argument("--seeds", type=int, default=50)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--results", type=Path)
     parser.add_argument("--processes", type=int, help="one for each core by default")
     arguments = parser.parse_args()
@@ -168,7 +167,7 @@ def main():
         for columns, scenarios in tables.items()
         for column in columns
         for name in scenarios
-        if (name not in LARGE or seed <= LARGE_SEEDS) and (name, column, seed) not in done
+        if seed <= MOST_SEEDS.get(name, seed) and (name, column, seed) not in done
     )
     with multiprocessing.Pool(arguments.processes, maxtasksperchild=16) as pool:
         for run in pool.imap_unordered(play, jobs):

@@ -11,7 +11,7 @@ import psutil
 from tests.support.commands import Process, private
 
 from .messages import Group
-from .programs import LIBP2P_PYTHON, Worker
+from .programs import PEERS_PYTHON, Worker
 from .table import in_turn, row
 
 _IDLE_SECONDS = 60
@@ -27,7 +27,7 @@ def _import_ms(python, modules):
 def importing(rounds):
     measures = {
         "ours": functools.partial(_import_ms, sys.executable, "rendezvous"),
-        "theirs": functools.partial(_import_ms, LIBP2P_PYTHON, "libp2p, libp2p.pubsub.gossipsub"),
+        "theirs": functools.partial(_import_ms, PEERS_PYTHON, "libp2p, libp2p.pubsub.gossipsub"),
     }
     in_turn(1, measures)  # The first writes the bytecode.
     ms = in_turn(2 * rounds, measures)

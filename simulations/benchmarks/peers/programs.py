@@ -13,16 +13,16 @@ from tests.interop.build import CACHE, PEER, build_peer
 from tests.support.commands import Process
 
 WORKERS = Path(__file__).with_name("workers")
-LIBP2P_PYTHON = CACHE / "libp2p/bin/python"
+PEERS_PYTHON = CACHE / "libp2p/bin/python"
 _PACKAGES = ("libp2p==0.8.1", "eclipse-zenoh==1.10.2", "pyzmq==27.3.0", "trustme>=1.2,<2")
 _NODE = CACHE / "hyperswarm"
 
 PROGRAMS = {
     "ours": [sys.executable, WORKERS / "ours.py"],
     "bare trio TLS": [sys.executable, WORKERS / "bare_tls.py"],
-    "py-libp2p": [LIBP2P_PYTHON, WORKERS / "gossipsub.py"],
-    "Zenoh": [LIBP2P_PYTHON, WORKERS / "zenoh_peer.py"],
-    "pyzmq": [LIBP2P_PYTHON, WORKERS / "zmq_curve.py"],
+    "py-libp2p": [PEERS_PYTHON, WORKERS / "gossipsub.py"],
+    "Zenoh": [PEERS_PYTHON, WORKERS / "zenoh_peer.py"],
+    "pyzmq": [PEERS_PYTHON, WORKERS / "zmq_curve.py"],
     "Rust": [PEER],
     "hyperswarm": ["node", _NODE / "swarm.js"],
     "servers": [sys.executable, WORKERS / "servers.py"],
@@ -32,9 +32,9 @@ PROGRAMS = {
 def install():
     call = functools.partial(subprocess.run, check=True, timeout=900, stdout=sys.stderr)
     build_peer()
-    if not LIBP2P_PYTHON.exists():
+    if not PEERS_PYTHON.exists():
         call([sys.executable, "-m", "venv", CACHE / "libp2p"])
-    pip = [LIBP2P_PYTHON, "-m", "pip", "--disable-pip-version-check"]
+    pip = [PEERS_PYTHON, "-m", "pip", "--disable-pip-version-check"]
     call([*pip, "install", "--quiet", *_PACKAGES])
     _NODE.mkdir(exist_ok=True)
     if not (_NODE / "node_modules/hyperswarm").exists():

@@ -30,7 +30,7 @@ HEAD = head("Measure", "Ours", "Beside", "Theirs", "Ours / theirs")
 """Of a table whose lines come from `row`."""
 
 
-def row(measure, ours, name="", theirs=None, *, is_equal_work=True, **_):
+def row(measure, ours, name="", theirs=None, *, is_equal_work=True):
     """The row has the ratio of the two medians, if both sides did the same work."""
     has_ratio = theirs and is_equal_work
     ratio = number(statistics.median(ours) / statistics.median(theirs)) if has_ratio else ""

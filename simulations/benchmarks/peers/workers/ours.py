@@ -3,8 +3,6 @@
 import os
 import sys
 import tempfile
-import time
-from contextlib import AsyncExitStack
 
 import trio
 from load import next_command, obey, say
@@ -53,18 +51,5 @@ async def discover(name, router):
         await next_command()
 
 
-async def topics(count, router):
-    say("listening")
-    await next_command()
-    started_at = time.monotonic()
-    async with rendezvous.open_node(config(router)) as node, AsyncExitStack() as stack:
-        names = (f"{number} of {count}" for number in range(int(count)))
-        opened = [await stack.enter_async_context(node.open_topic(n, secret=SECRET)) for n in names]
-        for topic in opened:
-            await topic.wait_joined()
-        say("joined", seconds=time.monotonic() - started_at)
-        await next_command()
-
-
 if __name__ == "__main__":
-    trio.run({"gossip": gossip, "discover": discover, "topics": topics}[sys.argv[1]], *sys.argv[2:])
+    trio.run({"gossip": gossip, "discover": discover}[sys.argv[1]], *sys.argv[2:])
