@@ -117,10 +117,13 @@ class Piece(NamedTuple):
     offset: int
     data: bytes
 
-    def encode(self) -> bytes:
+    def head(self) -> bytes:
+        """All of its encoding but the data, which is too long to copy twice."""
         place = (self.first, self.end - self.first, self.next - self.end)
-        rest = (self.age_ms, self.size, self.offset)
-        return _numbers(self.handle, *place, *rest) + self.data
+        return _numbers(self.handle, *place, self.age_ms, self.size, self.offset)
+
+    def encode(self) -> bytes:
+        return self.head() + self.data
 
     @classmethod
     def decode(cls, body: bytes) -> Self:

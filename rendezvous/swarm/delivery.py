@@ -358,6 +358,8 @@ class Delivery:
         if self._supplies.get(supply.peer) is not supply or not supply.has_work(now):
             return None
         message = supply.next_message(limit, now)
+        if isinstance(message, Piece):
+            return self._sessions.frame(Frame.PIECE, message.head()) + message.data
         return self._sessions.frame(_FRAMES[type(message)], message.encode()) if message else b""
 
     def _act(self, now: float) -> None:

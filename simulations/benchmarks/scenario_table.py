@@ -2,7 +2,7 @@
 
     python -m simulations.benchmarks.scenario_table [OPTION ...] [SCENARIO ...]
 
-It takes an hour or two of processor. With --results it keeps each run, and goes on where it stopped.
+It takes an hour of processor. With --results it keeps each run, and goes on where it stopped.
 """
 
 import argparse
