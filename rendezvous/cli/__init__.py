@@ -1,5 +1,7 @@
 """The `rendezvous` command."""
 
+import atexit
+import gc
 import sys
 from typing import NoReturn
 
@@ -11,6 +13,8 @@ from .output import OutputClosedError, finish_notes, note, start_logging
 
 
 def main() -> NoReturn:
+    # Python's last collections would spend a fifth of a short command's time on its modules.
+    atexit.register(gc.freeze)
     start_logging()
     try:
         status = app(args=sys.argv[1:] or ["--help"], prog_name="rendezvous", standalone_mode=False)
