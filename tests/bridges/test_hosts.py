@@ -178,6 +178,8 @@ def test_a_topic_that_is_never_closed_is_flushed_at_exit_or_warns():
 def test_ctrl_c_interrupts_any_wait_and_a_forked_child_is_refused():
     done = run(
         """
+        # A shell's background job starts with this signal ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
         handlers = lambda: [signal.getsignal(each) for each in signal.valid_signals()]
         before = handlers()
         queues = rendezvous.QueueConfig(outbox_messages=1)

@@ -94,6 +94,8 @@ def test_a_peers_text_stays_text_and_a_signal_gives_the_terminal_back(alone):
             assert peer.expect("message", direct=True)["text"] == "right"
             me.type("again\r")
             peer.expect("message", text="again")
+            me.type("draft")  # The line editor reads its history when it next draws the line.
+            me.expect("> draft")
             me.type(f"{UP}\r")
             peer.expect("message", 2, text="again")
             assert me.screen.title == "" and "you are alice" in "".join(me.lines)
