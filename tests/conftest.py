@@ -1,12 +1,16 @@
+import compileall
+import gc
 import ipaddress
 import itertools
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+import rendezvous
 from rendezvous.sim._time import run_virtually
 from rendezvous.sim._world import open_world
 from tests.support.lab import Lab, Roster
@@ -38,6 +42,17 @@ def _stay_on_loopback(event, arguments):
 
 
 sys.addaudithook(_stay_on_loopback)
+
+
+def pytest_sessionstart(session):
+    """Where Python is told to write no bytecode, every child would compile the package anew."""
+    if not hasattr(session.config, "workerinput"):
+        compileall.compile_dir(Path(rendezvous.__file__).parent, quiet=2)
+
+
+def pytest_collection_finish():
+    """The modules and the tests last for the whole run, so the collector need not visit them."""
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,6 +1,7 @@
 """Rules of the source's layout that `import-linter` cannot express."""
 
 import ast
+import functools
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -11,10 +12,13 @@ NEEDS_AN_EXTRA = {"rendezvous.hub.server"}
 SLOW_TO_LOAD = {"rendezvous.cli.terminal.chat", "rendezvous.cli.terminal.welcome"}
 
 
+@functools.cache
 def modules():
+    found = []
     for path in sorted(ROOT.rglob("*.py")):
         package = ".".join(path.relative_to(ROOT.parent).parent.parts)
-        yield str(path.relative_to(ROOT)), package, ast.parse(path.read_text())
+        found.append((str(path.relative_to(ROOT)), package, ast.parse(path.read_text())))
+    return found
 
 
 def own_imports(tree, package):

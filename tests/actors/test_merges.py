@@ -45,7 +45,7 @@ async def test_only_the_bubble_merge_sees_two_small_quiet_groups(lab, bubble):
     assert await heals(lab, everyone) == bubble
 
 
-@pytest.mark.parametrize("overlap", [True, False])
+@pytest.mark.parametrize("overlap", [True, pytest.param(False, marks=pytest.mark.scenarios)])
 async def test_only_the_overlap_merge_sees_two_full_groups_that_talk(lab, overlap):
     groups, everyone = await two_groups(lab, 5, bubble=True, overlap=overlap)
     for number, group in enumerate(groups):
@@ -53,7 +53,7 @@ async def test_only_the_overlap_merge_sees_two_full_groups_that_talk(lab, overla
     assert await heals(lab, everyone) == overlap
 
 
-@pytest.mark.parametrize("announce", [True, False])
+@pytest.mark.parametrize("announce", [True, pytest.param(False, marks=pytest.mark.scenarios)])
 async def test_only_announcements_expose_two_full_quiet_groups(lab, announce):
     _, everyone = await two_groups(lab, 5, bubble=True, overlap=True, announce=announce)
     assert await heals(lab, everyone) == announce

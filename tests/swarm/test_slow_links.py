@@ -52,11 +52,12 @@ def dropped(members):
     return [e.reason for m in members for e in m.seen(NeighborDown) if "room" not in e.reason]
 
 
-async def test_a_member_that_is_frozen_for_18_s_under_400_messages_a_second_loses_none(lab):
+@pytest.mark.parametrize("rate", [40, pytest.param(400, marks=pytest.mark.scenarios)])
+async def test_a_member_that_is_frozen_for_18_s_under_100_kib_a_second_loses_none(lab, rate):
     author, *readers = await swarm(lab, fast=2)
     readers[-1].host.pause(18)
-    await stream(author, 7200, 256, 1 / 400)
-    await all_get(readers, author, 7200, 30)
+    await stream(author, 18 * rate, 102_400 // rate, 1 / rate)
+    await all_get(readers, author, 18 * rate, 30)
 
 
 async def test_a_slow_member_that_is_offered_too_much_gets_it_all_and_only_once(lab):
