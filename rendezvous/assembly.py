@@ -93,8 +93,7 @@ async def open_topic_parts(
     path = _hold(node, records, secrets, config)
     credentials = Credentials(keys.name, keys.topic_hash, records.minute_secrets)
     async with AsyncExitStack() as stack:
-        node.open_records.append(records)
-        stack.callback(node.open_records.remove, records)
+        stack.callback(_release, node, records)
         alarm = Alarm()
         if config.interop:
             dialect = _interop_dialect(node, keys.topic_hash, config, alarm)
@@ -156,13 +155,20 @@ def _hold(
     node: NodeParts, records: TopicRecords, secrets: list[TopicKeys], config: Config
 ) -> Path | None:
     """Have a topic use these secrets. Returns the file of its log, to which they are now tied."""
-    if any(other.holds(*secrets) for other in node.open_records if other is not records):
+    if any(node.open_records.get(keys.fingerprint, records) is not records for keys in secrets):
         raise ConfigError("this topic is already open on this node; share that Topic object")
     path = None
     if node.config.data_dir is not None and config.history.retention:
         path = log_path(Path(node.config.data_dir), [keys.fingerprint for keys in secrets])
+    _release(node, records)
     records.hold(*secrets)
+    node.open_records.update(dict.fromkeys(records.fingerprints(), records))
     return path
+
+
+def _release(node: NodeParts, records: TopicRecords) -> None:
+    for fingerprint in records.fingerprints():
+        del node.open_records[fingerprint]
 
 
 def _make_stores(node: NodeParts, config: Config, keys: TopicKeys) -> list[Store]:

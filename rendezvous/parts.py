@@ -46,8 +46,8 @@ class NodeParts:
     lan: Lan | None
     gossip_connections: GossipConnections | None = None
     """Opened by the first interop topic, because it makes iroh answer another protocol."""
-    open_records: list[TopicRecords] = field(default_factory=list)
-    """Those of each open topic."""
+    open_records: dict[bytes, TopicRecords] = field(default_factory=dict)
+    """Those of each open topic, by the fingerprint of each secret that it holds."""
     is_closed: bool = False
 
     def trusts(self, author: bytes) -> bool:

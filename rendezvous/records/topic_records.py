@@ -40,8 +40,8 @@ class TopicRecords:
         first = self._stores()[0]
         return first.peek(minute) if isinstance(first, DhtRecordStore) else []
 
-    def holds(self, *secrets: TopicKeys) -> bool:
-        return any(keys.fingerprint in self._held for keys in secrets)
+    def fingerprints(self) -> list[bytes]:
+        return list(self._held)
 
     def hold(self, *secrets: TopicKeys) -> None:
         old, self._held = self._held, {}

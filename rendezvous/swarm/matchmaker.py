@@ -74,7 +74,6 @@ class _Talk:
     unasked: list[_Topic] = field(default_factory=list)
     asked: dict[int, _Asked] = field(default_factory=dict)
     """By place in the question."""
-    answer: Answer | None = None
 
 
 class _Budget:
@@ -97,6 +96,7 @@ class Matchmaker:
         """One for each link whose peer is admitted to some topic."""
         self._alarm = Alarm()
         self._questions: dict[Link, Question] = {}
+        self._answers: dict[Link, Answer] = {}
         self._questioned = Bell()
         self._asking, self._answering = _Budget(), _Budget()
         self._minute = -1
@@ -128,8 +128,8 @@ class Matchmaker:
 
     def forget(self, link: Link) -> None:
         """The peer is in none of our topics any more."""
-        self._talks.pop(link, None)
-        self._questions.pop(link, None)
+        for table in (self._talks, self._questions, self._answers):
+            table.pop(link, None)
 
     def on_question(self, link: Link, frame: bytes) -> None:
         if link in self._talks:
@@ -138,7 +138,7 @@ class Matchmaker:
 
     def on_answer(self, link: Link, frame: bytes) -> None:
         if (talk := self._talks.get(link)) is not None and talk.asked:
-            talk.answer = Answer.decode(frame[1:])
+            self._answers[link] = Answer.decode(frame[1:])
             self._alarm.advance_to(trio.current_time())
 
     async def ask_forever(self) -> NoReturn:
@@ -150,8 +150,7 @@ class Matchmaker:
                 self._look_in(_HEAD_START_SECONDS / 4)
             del due[bisect.bisect(due, until, key=_OPENED_AT) :]
             for link, talk in list(self._talks.items()):
-                with _closing_at_fault(link):
-                    await self._read_answer(link, talk)
+                await self._read_answers()  # They must not wait for the budget of questions.
                 if not talk.asked and link in self._talks and len(self._topics) > _FEW_TOPICS:
                     talk.unasked += due[bisect.bisect(due, talk.covered_until, key=_OPENED_AT) :]
                     talk.covered_until = until
@@ -192,13 +191,18 @@ class Matchmaker:
 
         await self._asking.spend(1)
         question = Question(minute, await _map_in_steps(point_at, range(POINTS)))
-        talk.asked = places
-        link.send(bytes([Frame.QUESTION]) + question.encode())
+        if self._talks.get(link) is talk:
+            talk.asked = places
+            link.send(bytes([Frame.QUESTION]) + question.encode())
 
-    async def _read_answer(self, link: Link, talk: _Talk) -> None:
-        if (answer := talk.answer) is None:
-            return
-        asked, talk.asked, talk.answer = talk.asked, {}, None
+    async def _read_answers(self) -> None:
+        for link in list(self._answers):
+            if (answer := self._answers.pop(link, None)) is not None:
+                with _closing_at_fault(link):
+                    await self._read_answer(link, self._talks[link], answer)
+
+    async def _read_answer(self, link: Link, talk: _Talk, answer: Answer) -> None:
+        asked, talk.asked = talk.asked, {}
 
         def topic_at(index: int) -> _Topic | None:
             topic, mark, scalar = asked[index]

@@ -73,7 +73,7 @@ async def members(count, internet):
         cpu = time.process_time() - cpu_before
         idle = await idle_percent()
         say("result", join_cpu_seconds=cpu, idle_percent=idle, mib=mib() - mib_before)
-        nursery.cancel_scope.cancel()
+        os._exit(0)  # A thousand goodbyes would only take time.
 
 
 if __name__ == "__main__":

@@ -65,8 +65,8 @@ class Side:
     async def open(self, *names, **options):
         return await open_all(self.stack, self.node, names, **options)
 
-    async def meet(self, other):
-        (lobby,) = await self.open("lobby")
+    async def meet(self, other, name="lobby"):
+        (lobby,) = await self.open(name)
         await lobby.join_peers([other.contact])
         await lobby.wait_joined()
 
@@ -158,7 +158,8 @@ async def test_an_answer_that_is_passed_on_brings_no_ticket(lab, source):
     async with sides(lab, 3) as (middle, a, c):
         middle.ignored = (Frame.QUESTION, Frame.ANSWER)
         await c.open(*NAMES[:3])
-        await c.meet(middle)
+        await middle.open("back room")  # In the lobby, `a` would meet `c` itself.
+        await c.meet(middle, "back room")
         await a.meet(middle)
         await trio.sleep(5)
         await a.open(*NAMES)
