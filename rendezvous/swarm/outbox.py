@@ -82,7 +82,7 @@ class Outbox:
         return make_message(self._topic_hash, self._own_id, self._clock.stamp(), payload)
 
     def append(self, message: Message, scope: Scope) -> bool:
-        """True if the message begins a batch or fills one."""
+        """True if the message begins a batch, fills one, or is the first that is not signed."""
         drafts, size = self._drafts, len(message.payload)
         if (
             not drafts
@@ -96,7 +96,7 @@ class Outbox:
         self._numbers[scope] += 1
         self._bytes += size
         self.queued += 1
-        return not 1 < len(draft.messages) < self.max_batch
+        return not 1 < len(draft.messages) < self.max_batch or self.queued == self.signed + 1
 
     def too_early_by(self) -> float:
         """Seconds until peers would accept the next stamp: positive after our clock steps back."""

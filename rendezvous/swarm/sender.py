@@ -108,6 +108,7 @@ class Sender:
     async def wait_room(self, size: int) -> None:
         await trio.lowlevel.checkpoint()
         while not self._closed and not self.outbox.has_room(size):
+            self._hurry()
             await self._drained.wait()
 
     async def run(self) -> NoReturn:
@@ -130,8 +131,7 @@ class Sender:
         return self._spreader.unconfirmed + self._spreader.lost - self._reported
 
     async def wait_sent(self) -> None:
-        self._quiet_at = -math.inf  # The caller adds no more, so there is nothing to gather.
-        self._filled.ring()
+        self._hurry()
         await self._wait_for(lambda: self.outbox.sent)
 
     async def wait_signed(self) -> None:
@@ -159,6 +159,11 @@ class Sender:
         for message, scope in self._handed:
             self.outbox.append(message, scope)
         self._handed, self._handed_bytes = [], 0
+
+    def _hurry(self) -> None:
+        """The program is waiting for us, so the next batch will not grow."""
+        self._quiet_at = -math.inf
+        self._filled.ring()
 
     def _is_due(self) -> bool:
         return self.outbox.has_full_batch or self._now() >= self._quiet_at

@@ -3,6 +3,7 @@
 import pytest
 import trio
 
+from rendezvous import HistoryConfig, QueueConfig
 from tests.support.lab import until
 
 from .test_queues import pair
@@ -53,3 +54,30 @@ async def test_a_flush_does_not_wait_for_more_to_come(lab, nursery):
     for _ in range(10):
         await trio.lowlevel.checkpoint()
     assert writer.statistics().messages_queued == 0
+
+
+async def test_a_writer_that_waits_for_room_is_not_also_held_for_more_to_come(lab):
+    reader = await lab.add(dht_routers=[])
+    queues = QueueConfig(outbox_messages=1)
+    writer = (await lab.add(dht_routers=[], peers=[reader.contact], queues=queues)).topic
+    await trio.sleep(5)
+    started_at = trio.current_time()
+    for _ in range(50):
+        await writer.broadcast(b"one at a time")
+    assert trio.current_time() == started_at
+
+
+async def test_what_follows_the_last_neighbours_going_is_still_stored(lab):
+    reader = await lab.add(dht_routers=[])
+    history = HistoryConfig(retention=3600)
+    writer = await lab.add(dht_routers=[], peers=[reader.contact], history=history)
+    await trio.sleep(5)
+    await writer.topic.broadcast(b"sent")
+    lab.world.partition([writer.host], [reader.host])
+    writer.parts.links._links[reader.id].close("the test ended it")
+    for payload in (b"signed ahead", b"and this too"):
+        await writer.topic.broadcast(payload)
+        for _ in range(5):
+            await trio.lowlevel.checkpoint()
+    await trio.sleep(1)
+    assert len([message async for message in writer.topic.history()]) == 3
