@@ -58,7 +58,7 @@ def prepare(
     with transaction(database):
         (found,) = database.execute("PRAGMA user_version").fetchone()
         if found > version:
-            raise DatabaseError(f"{name} is from a later release; upgrade trio-rendezvous")
+            raise DatabaseError(f"{name} is from a later release; upgrade Rendezvous")
         if found < 0:
             raise sqlite3.DataError(f"its version is {found}")
         if found == version:

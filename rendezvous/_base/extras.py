@@ -12,9 +12,10 @@ EXTRAS = {
 
 
 def install_command(extra: str) -> str:
-    command = f"pip install 'trio-rendezvous[{extra}]'"
+    # Our name is on no package index, so asking pip for it could fetch a stranger's package.
+    command = f"run `pip install '.[{extra}]'` in a clone of Rendezvous"
     if extra == "iroh":
-        return f"{command}, which has no wheels for Intel Macs, musl or Windows on Arm"
+        return f"{command}, but iroh has no wheels for Intel Macs, musl or Windows on Arm"
     return command
 
 

@@ -112,7 +112,7 @@ class Keys:
         """Whichever pair is wholly absent is made now."""
         folder = self._folder
         if self._has("format") and _read(folder / "format").strip() != _FORMAT.strip():
-            raise StartupError(f"{folder} was written by a later release; upgrade trio-rendezvous")
+            raise StartupError(f"{folder} was written by a later release; upgrade Rendezvous")
         keys = self._load_keys()
         files = {} if self._has("format") else {"format": _FORMAT}
         if self._has_pair("tls.crt", "tls.key", "remove the other to get a new certificate"):

@@ -45,7 +45,7 @@ def read_header(path: Path) -> TraceHeader:
         fields = None
     match fields:
         case {"format": "rendezvous-trace", "version": int(version)} if version > _VERSION:
-            raise ConfigError(f"{path} was written by a later release; upgrade trio-rendezvous")
+            raise ConfigError(f"{path} was written by a later release; upgrade Rendezvous")
         case {"name": str(name), "scenario": str(text), "seed": int(seed), "profile": str(profile)}:
             return TraceHeader(name, text, seed, profile)
     raise ConfigError(

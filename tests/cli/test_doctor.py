@@ -51,7 +51,9 @@ async def test_a_weak_secret_bad_keys_and_a_missing_extra_each_get_a_cure(monkey
     found = await examine(config, monkeypatch, "password", None)
     assert "failed" in found["keys"] and "chmod 600" in found["keys"]
     assert "failed" in found["secret"] and "rendezvous secret" in found["secret"]
-    assert found["extras"] == "failed: lan is missing; pip install 'trio-rendezvous[lan]'"
+    assert found["extras"] == (
+        "failed: lan is missing; run `pip install '.[lan]'` in a clone of Rendezvous"
+    )
     (tmp_path / "keys/node.pub").write_bytes(bytes(32))
     assert "node.pub" in (await examine(config, monkeypatch, topic=None))["keys"]
 

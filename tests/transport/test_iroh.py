@@ -41,12 +41,12 @@ def test_the_internals_that_the_bridge_relies_on_are_as_it_expects():
 async def test_without_the_extra_the_error_names_the_install_command(monkeypatch):
     iroh_bridge.load.cache_clear()
     monkeypatch.setitem(sys.modules, "iroh", None)
-    with pytest.raises(rendezvous.StartupError, match=r"trio-rendezvous\[iroh\]"):
+    with pytest.raises(rendezvous.StartupError, match=r"pip install '\.\[iroh\]'"):
         async with rendezvous.open_node(INTEROP):
             pass
 
 
-@pytest.mark.parametrize("cure", ["trio-rendezvous[iroh]", "drop --no-iroh"])
+@pytest.mark.parametrize("cure", ["pip install '.[iroh]'", "drop --no-iroh"])
 async def test_a_peer_that_only_iroh_could_reach_yields_the_cure(nursery, monkeypatch, cure):
     monkeypatch.setattr(links, "is_installed", lambda _: "--no-iroh" in cure)
     member = await start_member(nursery, LOOPBACK)
