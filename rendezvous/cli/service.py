@@ -129,7 +129,10 @@ def describe_plan(plan: Plan) -> dict[str, object]:
     return {"version": FILE_VERSION, **own, **sections, "topic": topics}
 
 
-async def _open_node(stack: AsyncExitStack, plan: Plan, *, is_service: bool) -> Node:
+async def _open_node(
+    stack: AsyncExitStack, plan: Plan, *, is_service: bool
+) -> tuple[Node, Path | None]:
+    """Also returns the data directory, if we chose it."""
     config = plan.settings.config
     topic = plan.topics[0][0].name
     if config.data_dir is None and is_service:
@@ -145,10 +148,10 @@ async def _open_node(stack: AsyncExitStack, plan: Plan, *, is_service: bool) -> 
             note("there is nowhere to keep this name's key; give --data-dir", "warning")
         else:
             return await _open_in(stack, config, folder)
-    return await stack.enter_async_context(open_node(config))
+    return await stack.enter_async_context(open_node(config)), None
 
 
-async def _open_in(stack: AsyncExitStack, config: Config, default_dir: Path) -> Node:
+async def _open_in(stack: AsyncExitStack, config: Config, default_dir: Path) -> tuple[Node, Path]:
     for number in itertools.count(1):  # A second service of one topic is a second peer.
         folder = Path(f"{default_dir}-{number}") if number > 1 else default_dir
         try:
@@ -160,7 +163,6 @@ async def _open_in(stack: AsyncExitStack, config: Config, default_dir: Path) -> 
                 raise
         else:
             break
-    note(f"* the data directory is {folder}")
     if folder != default_dir:
         note(
             f"another node is running on {default_dir}, so this one has a separate identity, "
@@ -168,7 +170,7 @@ async def _open_in(stack: AsyncExitStack, config: Config, default_dir: Path) -> 
             "--data-dir",
             "warning",
         )
-    return node
+    return node, folder
 
 
 async def run_service(
@@ -189,7 +191,9 @@ async def run_service(
     printed = trio.Semaphore(0)
     async with open_background() as printers:
         async with AsyncExitStack() as stack:
-            node = await _open_node(stack, plan, is_service=is_service)
+            node, folder = await _open_node(stack, plan, is_service=is_service)
+            if folder is not None and not is_chat:
+                note(f"* the data directory is {folder}")
             topics: dict[str, Topic] = {}
             for each, secrets in plan.topics:
                 opening = node.open_topic(
@@ -215,7 +219,8 @@ async def run_service(
             if reload is not None:
                 await nursery.start(_reload_forever, reload, node, topics, hub)
             first = next(iter(topics.values()))
-            await printer.listening(node.id, first.addrs, first.iroh_addrs, url)
+            if not is_chat:  # There /id shows it.
+                await printer.listening(node.id, first.addrs, first.iroh_addrs, url)
             if hub is not None and hub.curl_line is not None and not printer.as_json:
                 note(f"* check the hub from another machine: {hub.curl_line}")
             printing = {} if is_chat else topics
@@ -230,7 +235,8 @@ async def run_service(
                 from .terminal.chat import run_chat
 
                 invitation = Invitation.to(each.name, secrets.current, each.config)
-                problem = await run_chat(first, events[each.name], each.config.name, invitation)
+                config = dataclasses.replace(each.config, data_dir=folder or each.config.data_dir)
+                problem = await run_chat(first, events[each.name], config, invitation)
             else:
                 problem = await send_stdin(first, is_interop=each.config.interop)
         for _ in printing:

@@ -112,6 +112,17 @@ def test_lines_that_reached_nobody_are_not_lost_silently(alone):
         me.expect("error: nobody confirmed your last lines")
 
 
+def test_the_id_and_the_data_directory_are_shown_only_when_asked_for(alone, tmp_path):
+    variables = {"RENDEZVOUS_SECRET": SECRET, "XDG_DATA_HOME": str(tmp_path)}
+    with Terminal("join", "room", *alone, "--name", "alice", columns=300, **variables) as me:
+        assert me.expect("you are alice") == me.lines[0]
+        me.type("/id\r")
+        me.expect(f"your key is kept in {tmp_path}")
+        contact = f"{me.expect('your id is').split()[-1]}@{me.expect('you listen on').split()[-1]}"
+        with Process("join", "room", *alone, "--name", "bob", "--peer", contact):
+            me.expect("* bob joined")
+
+
 def test_json_and_pipes_ask_nothing(alone):
     with Terminal("join", *alone, "--json") as me:
         assert me.finish() == 2

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator
 import trio
 
 from ..._base.tasks import Bell, open_background
+from ...config import Config
 from ...errors import RendezvousError
 from ...events import (
     Event,
@@ -41,6 +42,7 @@ _HELP = (
     "/who            lists who is here",
     "/msg NAME TEXT  says it to one member alone",
     "/invite         shows the line that lets another person in",
+    "/id             shows your id, your addresses and where your key is kept",
     "/quit           leaves, as Ctrl-C and Ctrl-D do",
     "//TEXT          says a line that starts with a slash",
 )
@@ -48,14 +50,15 @@ _HELP = (
 
 class Chat:
     def __init__(
-        self, topic: Topic, screen: Screen, name: str | None, invitation: Invitation
+        self, topic: Topic, screen: Screen, config: Config, invitation: Invitation
     ) -> None:
         self._topic = topic
         self._screen = screen
-        self._name = name
+        self._name = config.name
+        self._data_dir = config.data_dir
         self._invitation = invitation
         self._labels = Labels()
-        self._labels.of(topic.id, name)
+        self._labels.of(topic.id, config.name)
         self._changes: list[tuple[str, Member]] = []
         self._changed = Bell()
         self._has_spoken = False
@@ -166,6 +169,8 @@ class Chat:
             case ["/invite"]:
                 await self._remark("whoever pastes this line into `rendezvous join` can come in:")
                 await self._screen.show([("", self._invitation.encode())])
+            case ["/id"]:
+                await self._show_identity()
             case _:
                 if words != ["/help"]:
                     await self._remark("nothing was sent; these are the commands:", _WARNING)
@@ -197,6 +202,14 @@ class Chat:
             pairs = "".join(f" {key}={value}" for key, value in sorted(member.metadata.items()))
             await self._screen.show([indent, self._author(member.id, member.name), (_DIM, pairs)])
 
+    async def _show_identity(self) -> None:
+        await self._remark(f"your id is {self._topic.id.hex()}")
+        await self._remark(f"you listen on {', '.join(map(str, self._topic.addrs))}")
+        if iroh_addrs := self._topic.iroh_addrs:
+            await self._remark(f"iroh listens on {', '.join(map(str, iroh_addrs))}")
+        if self._data_dir is not None:
+            await self._remark(f"your key is kept in {self._data_dir}")
+
     def _label(self, member: Member) -> str:
         return self._labels.of(member.id, member.name)
 
@@ -224,9 +237,9 @@ def _remark_line(text: str, style: str) -> Line:
 
 
 async def run_chat(
-    topic: Topic, events: AsyncIterator[Event], name: str | None, invitation: Invitation
+    topic: Topic, events: AsyncIterator[Event], config: Config, invitation: Invitation
 ) -> str | None:
     await trio.to_thread.run_sync(finish_notes, _NOTES_SECONDS)
     async with open_screen() as screen:
         with divert_notes(lambda text: screen.show_nowait(_remark_line(text, _WARNING))):
-            return await Chat(topic, screen, name, invitation).run(events)
+            return await Chat(topic, screen, config, invitation).run(events)

@@ -41,7 +41,7 @@ def ask_invitation(config: Config) -> Invitation:
 def _new_room(config: Config) -> Invitation:
     invitation = Invitation.to(f"room-{secrets.token_hex(3)}", new_secret(), config)
     write_out(
-        "This line opens the new room. Send it privately, and keep it to come back:\n"
+        "This is the invitation. Send it privately, and keep it to come back:\n"
         f"\n{invitation.encode()}\n\n"
     )
     return invitation
