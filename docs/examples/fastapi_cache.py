@@ -1,10 +1,13 @@
 """Each worker of a FastAPI app has its own cache, and a write in one clears it in all.
 
+pip install fastapi uvicorn
 rendezvous secret > cache.secret
 echo 'listen = "127.0.0.1:0"' > cache.toml
 echo 'dht_routers = ["127.0.0.1:6881"]' >> cache.toml
 rendezvous dht --listen 127.0.0.1:6881 &
-uvicorn fastapi_cache:app --workers 3
+uvicorn fastapi_cache:app --workers 3 &
+curl -X PUT -d blue 127.0.0.1:8000/items/colour
+curl 127.0.0.1:8000/items/colour
 """
 
 import asyncio

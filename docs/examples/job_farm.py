@@ -1,6 +1,6 @@
 """A job farm: the boss has numbers factored by whichever workers are there.
 
-    export RENDEZVOUS_SECRET=$(rendezvous secret)
+    export RENDEZVOUS_SECRET=$(rendezvous secret)  # Copy this one value to every terminal.
     python job_farm.py worker|boss [ROUTER]
 
 With a ROUTER (HOST:PORT, as `rendezvous dht` prints it) the farm stays on that private DHT.

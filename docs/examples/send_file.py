@@ -1,6 +1,6 @@
 """Sends a file of any size to one member, with a progress bar. No other member carries it.
 
-    export RENDEZVOUS_SECRET=$(rendezvous secret)
+    export RENDEZVOUS_SECRET=$(rendezvous secret)  # Copy this one value to every terminal.
     python send_file.py receive INBOX NEW_FILE [ROUTER]
     python send_file.py send INBOX FILE [ROUTER]
 

@@ -56,11 +56,12 @@ def diagnose(
         # Our own earlier runs leave records that open, even with the wrong secret.
         also = _ALSO_UNREADABLE if is_unreadable else ""
         failure = max(failures, key=lambda failure: "--" in failure.reason)  # One with a cure.
+        cure = "" if "--" in failure.reason else " (with --dht, give every peer --relay)"
         return Status(
             State.PEERS_UNREACHABLE,
             f"found {len(failures)} peer(s) but could not join any "
             f"({failure.peer.hex()[:8]}: {failure.reason}); they may have left, "
-            "or a firewall or NAT may block their port, which iroh can get through" + also,
+            f"or a firewall or NAT may block their port, which iroh can get through{cure}{also}",
         )
     if not fetches:
         return Status(State.SEARCHING, "looking for records")

@@ -83,7 +83,7 @@ def _perhaps_new(data_dir: str | None, config_file: Path | None) -> Iterator[Dat
     is_new = not (directory.path / "keys" / "node.key").exists()
     yield directory
     if is_new:
-        note(f"{directory.path} is new: no node has run on it; check --data-dir", "warning")
+        note(f"{directory.path} is new; if a node has already run, check --data-dir", "warning")
 
 
 def added_entries_of(config: Config) -> list[PeerEntry]:

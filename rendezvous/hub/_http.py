@@ -55,8 +55,8 @@ def bearer(request: Request, scope: str, token: str | None = None) -> PeerEntry:
     if not token or (entry := hub_of(request).node.policy.index.entry_for_token(token)) is None:
         raise Refusal(
             401,
-            "send a valid bearer token; "
-            "make one with `rendezvous token create me --scope read,write`",
+            "send a valid bearer token; make one with "
+            "`rendezvous token create me --scope read,write` and the hub's --data-dir, if any",
         )
     if scope not in entry.scopes:
         raise Refusal(403, f"this token lacks the scope {scope}")

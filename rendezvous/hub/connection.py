@@ -84,9 +84,9 @@ class Connection:
             if (failure := self.check.failure) is not None:
                 raise HubError(
                     f"the hub is not verified: {failure}; pin it with the spki that "
-                    "`rendezvous id` prints there, or name its authority"
+                    "`rendezvous id` prints there (--pin), or name its authority (--ca-file)"
                 ) from None
-            cause = str(error) or "no answer"
+            cause = str(error).removesuffix(".") or "no answer"
             raise HubError(
                 f"cannot reach the hub: {cause}; check the URL, and its http or https"
             ) from None

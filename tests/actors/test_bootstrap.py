@@ -120,7 +120,8 @@ async def test_a_member_left_behind_by_a_change_of_secret_is_told_of_the_secret(
 
 async def test_status_says_when_peers_are_found_but_unreachable(lab):
     a, b = [await lab.add(host=lab.world.add_host(nat=name)) for name in ("here", "there")]
-    assert str(b.id)[:8] in await state_becomes(a, State.PEERS_UNREACHABLE, 20)
+    detail = await state_becomes(a, State.PEERS_UNREACHABLE, 20)
+    assert str(b.id)[:8] in detail and "--relay" in detail
 
 
 @pytest.mark.parametrize("offset", [600, -600, 420, 3600])
