@@ -140,6 +140,7 @@ def test_a_named_join_comes_back_with_its_key_and_a_nameless_one_keeps_nothing(a
     assert not (tmp_path / "home").exists()
     bob, again, eve = (id_of("room", "--name", name)[0] for name in ("bob", "bob", "eve"))
     assert bob == again != eve
+    assert b"the data directory is" in id_of("room", "--name", "bob")[1]
     assert b"nowhere to keep" in id_of("room", "--name", "bob", home=alone[1])[1]
 
 

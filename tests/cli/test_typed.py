@@ -96,7 +96,8 @@ async def test_a_second_service_of_a_topic_warns_that_it_is_another_peer(monkeyp
     settings = load_settings(None, listen="127.0.0.1:0", dht_routers=["127.0.0.1:9"])
     plan = service.make_plan(settings, settings.topic("room"), None, None)
     async with AsyncExitStack() as stack:
-        for _ in range(2):
-            await service._open_node(stack, plan, is_service=True)
-    assert [level for level, _ in notes] == ["info", "info", "warning"]
+        _, first = await service._open_node(stack, plan, is_service=True)
+        _, second = await service._open_node(stack, plan, is_service=True)
+    assert str(second) == f"{first}-2"
+    assert [level for level, _ in notes] == ["warning"]
     assert "tokens, pins and blocks" in notes[-1][1]
