@@ -1,0 +1,1 @@
+"""The soak. `python -m simulations.benchmarks.soak --help` says how to run it."""
