@@ -1,11 +1,13 @@
 """A shaped link between two tun devices, for kernels that have no netem. `shaped.py` runs it.
 
 Each direction has a drop-tail queue, sends from it at a fixed rate, and then delays each packet by
-half the round trip. The program ends when its input does, and the devices go with it.
+half the round trip. It may also lose a share of the packets at random. The program ends when its
+input does, and the devices go with it.
 """
 
 import fcntl
 import os
+import random
 import select
 import struct
 import sys
@@ -28,13 +30,14 @@ def open_tun(name):
 
 
 class Direction:
-    def __init__(self, source, sink, bits_per_second, delay):
+    def __init__(self, source, sink, bits_per_second, delay, loss):
         self.source = source
         self.packets = deque()
         """Each with the time at which it is due. The queue and the delay bound how many."""
         self._sink = sink
         self._bytes_per_second = bits_per_second / 8
         self._delay = delay
+        self._loss = loss
         self._busy_until = 0.0
 
     def take_in(self):
@@ -42,7 +45,7 @@ class Direction:
             for _ in range(64):  # A flood must not keep the other direction waiting.
                 packet, now = os.read(self.source, _MTU_BYTES), time.monotonic()
                 start = max(self._busy_until, now)
-                if start - now <= QUEUE_SECONDS:
+                if start - now <= QUEUE_SECONDS and random.random() >= self._loss:
                     self._busy_until = start + len(packet) / self._bytes_per_second
                     self.packets.append((self._busy_until + self._delay, packet))
 
@@ -52,9 +55,12 @@ class Direction:
                 os.write(self._sink, self.packets.popleft()[1])
 
 
-def main(host_device, core_device, up, down, round_trip):
+def main(host_device, core_device, up, down, round_trip, loss):
     host, core, delay = open_tun(host_device), open_tun(core_device), float(round_trip) / 2
-    directions = Direction(host, core, float(up), delay), Direction(core, host, float(down), delay)
+    directions = (
+        Direction(host, core, float(up), delay, float(loss)),
+        Direction(core, host, float(down), delay, float(loss)),
+    )
     print("ready", flush=True)
     while True:
         due = [each.packets[0][0] for each in directions if each.packets]

@@ -63,22 +63,24 @@ class ShapedNetwork(Namespaces):
         """TCP uses the machine's own congestion control, unless one such as `cubic` is named."""
         super().__init__()
         self._route_options = f"congctl {congestion_control}" if congestion_control else ""
+        self.forwarders = []
         self._core = None
         self._hosts = 0
 
-    def add_host(self, rate=None, round_trip=0.0, *, up=None, down=None):
+    def add_host(self, rate=None, round_trip=0.0, *, up=None, down=None, loss=0.0):
         """`rate` is in bit/s each way, unless `up` or `down` says otherwise.
 
-        `round_trip` is to the core, so that of a path is the sum of its two hosts'.
+        `round_trip` is to the core, so that of a path is the sum of its two hosts'. `loss` is
+        the share of packets that the link loses in each direction.
         """
         core = self._core = self._core or self._add_core()
         self._hosts += 1
         address = f"10.77.{self._hosts // 250}.{self._hosts % 250 + 1}"
         port, far_end = f"port{self._hosts}", f"host{self._hosts}"
         host = ShapedHost(self.add().name, address, core, port)
-        if rate or up or down or round_trip:
+        if rate or up or down or round_trip or loss:
             rates = up or rate or math.inf, down or rate or math.inf
-            self._start_forwarder(far_end, port, *rates, round_trip)
+            self._start_forwarder(far_end, port, *rates, round_trip, loss)
         else:
             core.ip(f"link add {port} type veth peer name {far_end}")
         core.ip(f"link set {far_end} netns {host.name} name eth0")
@@ -119,3 +121,4 @@ class ShapedNetwork(Namespaces):
             subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         )
         assert forwarder.stdout.readline() == b"ready\n", "the forwarder did not start"
+        self.forwarders.append(forwarder)

@@ -4,6 +4,7 @@ mod dht;
 mod fixtures;
 mod load;
 mod member;
+mod swarm;
 
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -18,6 +19,7 @@ fn main() {
         ["relay", address] => runtime().block_on(member::relay(address)),
         ["member", topic, relay, ref flags @ ..] => runtime().block_on(member::join(topic, relay, flags)),
         ["gossip"] => runtime().block_on(load::obey()),
+        ["swarm", host] => runtime().block_on(swarm::obey(host)),
         _ => panic!("unknown command: {arguments:?}"),
     }
 }
