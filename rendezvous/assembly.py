@@ -194,7 +194,8 @@ def _own_dialect(
     def local_peer() -> Peer:
         return Peer(id, node.addresses(), spki, config.record_payload, _route(node))
 
-    gate = Gate(id, credentials, node.policy, wall_clock, tolerance)
+    is_onlooker = node.environment.is_onlooker
+    gate = Gate(id, credentials, node.policy, wall_clock, tolerance, is_onlooker=is_onlooker)
     sessions = Sessions(node.links, next(node.switchboard.channels), gate)
     neighbors = Neighbors(sessions, local_peer, config.gossip, random)
     inbox = Inbox(id, topic_hash, config.queues, clock, wall_clock, tolerance, node.trusts)

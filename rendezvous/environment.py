@@ -115,6 +115,8 @@ class Environment:
     network: Network = field(default_factory=HostNetwork)
     wall_clock: WallClock = time.time
     random: Random = field(default_factory=SystemRandom)
+    is_onlooker: bool = False
+    """Whether the node only looks into topics, so that no author may count on it as a reader."""
 
     async def resolve_listen(self, text: str) -> Address:
         listen = Address.parse(text, to_bind=True)

@@ -25,7 +25,7 @@ from ..identity.database import TrustDatabase
 from ..identity.keystore import open_keys
 from ..peers import Reach, reach
 from ..records.keys import is_weak
-from ..startup import open_topic, own_certificate, wants_iroh
+from ..startup import own_certificate, start_node, wants_iroh
 from ..transport.iroh_endpoint import open_iroh
 from .output import Printer
 from .settings import Secrets, Settings, TopicSettings, on_spare_port, read_secrets
@@ -196,7 +196,10 @@ async def _check_topic(topic: TopicSettings, secrets: Secrets, config: Config) -
     config = dataclasses.replace(
         config, history=HistoryConfig(), trust=TrustConfig(), presence=False
     )
-    async with open_topic(topic.name, secret=secrets.current, config=config) as opened:
+    async with (
+        start_node(config, Environment(is_onlooker=True)) as node,
+        node.open_topic(topic.name, secret=secrets.current) as opened,
+    ):
         with trio.move_on_after(_TOPIC_SECONDS):
             async for _ in opened.events():
                 # Nobody here is not the last word, while far minutes may yet show a wrong clock.

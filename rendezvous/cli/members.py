@@ -7,11 +7,12 @@ import trio
 
 from .._base.tasks import open_background
 from ..config import Config
+from ..environment import Environment
 from ..errors import RendezvousError
 from ..events import State, Status
 from ..hub.shapes import member_fields
 from ..node import node_parts
-from ..startup import open_node
+from ..startup import start_node
 from ..topic import topic_parts
 from .output import Printer
 from .seed import open_client, seed_forever
@@ -28,7 +29,7 @@ async def show_members(
     seconds: float,
 ) -> None:
     async with AsyncExitStack() as stack:
-        node = await stack.enter_async_context(open_node(config))
+        node = await stack.enter_async_context(start_node(config, Environment(is_onlooker=True)))
         topic = await stack.enter_async_context(
             node.open_topic(name, secret=secrets.current, previous_secret=secrets.previous)
         )

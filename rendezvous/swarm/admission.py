@@ -28,6 +28,7 @@ class Ticket(NamedTuple):
     age_ms: int
     """How long the sender has had the topic open, and so how far back it may have missed."""
     claims: Claims
+    is_onlooker: bool = False
 
     def has_any(self, proofs: Sequence[bytes]) -> bool:
         return any(hmac.compare_digest(ours, theirs) for ours in proofs for theirs in self.proofs)
@@ -40,6 +41,7 @@ class Ticket(NamedTuple):
             "secret_only": self.claims.secret_only,
             "successions": pack_successions(self.claims.successions),
             "tls": list(_read_tls_key(self.claims.tls) or ()),
+            "onlooker": self.is_onlooker,
         }
         fields = {"minute": self.minute, "proofs": self.proofs, "age": self.age_ms}
         return cbor.encode(fields | {key: value for key, value in optional.items() if value})
@@ -50,7 +52,8 @@ def decode_ticket(body: bytes) -> Ticket:
         case {"minute": int(minute), "proofs": list(proofs), "age": int(age_ms), **rest} if (
             minute >= 0 and len(proofs) <= _MAX_PROOFS and all(type(p) is bytes for p in proofs)
         ):
-            return Ticket(minute, tuple(proofs), max(age_ms, 0), _read_claims(rest))
+            is_onlooker = rest.get("onlooker") is True
+            return Ticket(minute, tuple(proofs), max(age_ms, 0), _read_claims(rest), is_onlooker)
     raise ProtocolError("malformed admission")
 
 

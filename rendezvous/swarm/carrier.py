@@ -45,6 +45,8 @@ class Admitted:
     outlet: Outlet
     listening_since: float
     """When the peer opened the topic, on our monotonic clock."""
+    is_onlooker: bool = False
+    """Whether it reads nothing, like `rendezvous doctor`. It is given no broadcasts."""
 
 
 class TopicHandler(Protocol):

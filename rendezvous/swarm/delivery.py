@@ -151,7 +151,9 @@ class Delivery:
 
     def neighbor_up(self, peer: bytes) -> None:
         link, now = self._sessions.link_to(peer), trio.current_time()
-        since = self._sessions.admitted[peer].listening_since
+        if (admitted := self._sessions.admitted[peer]).is_onlooker:
+            return
+        since = admitted.listening_since
         if link.session.version < 2:
             self._released.neighbor_up(link, since)
         else:
@@ -293,11 +295,11 @@ class Delivery:
         self._act(now)
 
     def _send_to_neighbors(self, batch: Batch) -> None:
-        peers = set(self._neighbors.ids)
+        peers = self._neighbors.readers()
         body = codec.encode(Gossip.of(encode_envelope(batch), None))
-        self._sessions.send(self._neighbors.ids, Frame.GOSSIP, body, is_bulk=True)
-        ticket = self._confirmations.sent_to(peers, len(batch.messages))
-        for peer in self._neighbors.ids:
+        self._sessions.send(peers, Frame.GOSSIP, body, is_bulk=True)
+        ticket = self._confirmations.sent_to(set(peers), len(batch.messages))
+        for peer in peers:
             on_read = functools.partial(self._confirmations.read, ticket, peer)
             self._sessions.link_to(peer).when_read(on_read)
 
@@ -315,7 +317,7 @@ class Delivery:
         """What we sent into a dead link goes to whoever comes next, as what is queued does."""
         held = run.batch_from(number := self._confirmations.first_on_offer(run))
         is_fresh = held is not None and now < held.said_at + _ANSWER_SECONDS
-        return run.next if is_fresh and len(self._neighbors.ids) > 1 else number
+        return run.next if is_fresh and len(self._neighbors.readers()) > 1 else number
 
     def _ask_for_notes(self, run: Run, now: float) -> None:
         for supply in self._supplies.values():
@@ -324,11 +326,11 @@ class Delivery:
 
     async def _wait_for_room(self, run: Run) -> None:
         self._ask_for_notes(run, trio.current_time())
-        while self._neighbors.ids and self.buffer.must_wait(run):
+        while self._neighbors.readers() and self.buffer.must_wait(run):
             await self._room.wait()
 
     def _neighbors_changed(self, now: float) -> None:
-        self.buffer.is_alone = not self._neighbors.ids
+        self.buffer.is_alone = not self._neighbors.readers()
         self.buffer.trim(now)
         self._use_room(now)
 

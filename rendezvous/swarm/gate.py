@@ -29,9 +29,12 @@ class Gate:
         policy: Policy,
         wall_clock: WallClock,
         tolerance: float,
+        *,
+        is_onlooker: bool = False,
     ) -> None:
         self.policy = policy
         self._own_id = own_id
+        self._is_onlooker = is_onlooker
         self._credentials = credentials
         self._wall_clock = wall_clock
         self._slack_minutes = math.ceil(tolerance / 60) + 1
@@ -42,7 +45,7 @@ class Gate:
         if self._opened_by_wall > EARLIEST_PLAUSIBLE_TIME:  # trio's clock stops in a suspend.
             age = max(age, self._wall_clock() - self._opened_by_wall)
         proofs = self._credentials.prove(link.session.id, self._own_id, minute)
-        return Ticket(minute, proofs, int(age * 1000), self.policy.claims)
+        return Ticket(minute, proofs, int(age * 1000), self.policy.claims, self._is_onlooker)
 
     def marks(self, minute: int) -> tuple[bytes, ...]:
         return self._credentials.marks(minute) if self._is_fresh(minute) else ()

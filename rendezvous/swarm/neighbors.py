@@ -29,6 +29,11 @@ class Neighbors:
     def peers(self) -> list[Peer]:
         return [self.peer(id) for id in self.ids]
 
+    def readers(self) -> list[bytes]:
+        """The neighbours that take broadcasts."""
+        admitted = self.carrier.admitted
+        return [id for id in self.ids if id not in admitted or not admitted[id].is_onlooker]
+
     def outlets(self) -> list[Outlet]:
         admitted = self.carrier.admitted
         return [admitted[id].outlet for id in self.ids if id in admitted]

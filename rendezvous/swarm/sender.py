@@ -182,7 +182,7 @@ class Sender:
 
     def _obstacle(self) -> Wait | None:
         """None if a batch may leave now. Otherwise, the way to wait for what stands in its way."""
-        if not (self.outbox and self._neighbors.ids):
+        if not (self.outbox and self._neighbors.readers()):
             return self._wait_for_work
         if (wait := self._spreader.obstacle(self.outbox.next_scope)) is not None:
             return wait

@@ -139,7 +139,7 @@ class Sessions:
             link.send(self._ticket_frame(Frame.ACCEPT, link))
         if link.peer not in self.admitted:
             age = ticket.age_ms / 1000 + link.session.round_trip  # It aged on its way here.
-            self.admitted[link.peer] = Admitted(link, trio.current_time() - age)
+            self.admitted[link.peer] = Admitted(link, trio.current_time() - age, ticket.is_onlooker)
             self._send_successions([link.peer], tuple(policy.successions.values()))
         if (opening := self._openings.pop(link.peer, None)) is not None:
             for frame in opening.frames[opening.sent if opening.link is link else 0 :]:

@@ -22,8 +22,10 @@ async def examine(config, monkeypatch, secret=SECRET, topic="room"):
 
 async def test_a_sound_setup_passes_every_check(nursery, monkeypatch, tmp_path):
     async with open_local_dht(3) as dht:
-        await start_member(nursery, config := dht.config(data_dir=tmp_path))
+        peer = await start_member(nursery, config := dht.config(data_dir=tmp_path))
+        await peer.topic.broadcast(b"for the first real neighbour")
         found = await examine(config, monkeypatch)
+    assert peer.topic.statistics().messages_queued == 1
     checks = ("extras", "keys", "secret", "routers", "put and get", "address", "topic", "clock")
     assert {check: text[:2] for check, text in found.items()} == dict.fromkeys(checks, "ok")
 

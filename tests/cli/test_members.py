@@ -91,3 +91,15 @@ async def test_the_doctor_is_not_listed(nursery):
     await until(lambda: not member.topic.neighbors)
     assert (findings[0].result, member.seen(MemberUp)) == ("ok", [])
     assert member.swarm.members.roster.rows.keys() <= {member.id}
+
+
+def test_it_does_not_use_up_the_lines_that_wait_for_a_first_neighbour(config):
+    with Process("join", "room", "--config", config) as writer:
+        writer.type("precious\n")
+        writer.popen.stdin.close()
+        config.write_text(f'{ALONE}peers = ["{writer.contact}"]\n')
+        run("members", "room", "--config", config)
+        writer.expect("neighbor_down")
+        with Process("join", "room", "--config", config) as reader:
+            assert reader.expect("message")["text"] == "precious"
+            assert writer.finish() == 0

@@ -1,10 +1,12 @@
 """The queues at both ends, in virtual time."""
 
+import dataclasses
+
 import pytest
 import trio
 
 from rendezvous import ClosedError, Lagged, LaggedError, Message, QueueConfig
-from tests.support.lab import until
+from tests.support.lab import start_member, until
 
 
 async def pair(lab, **settings):
@@ -117,3 +119,16 @@ async def test_a_fast_clock_does_not_make_an_honest_members_messages_too_new_for
     await until(lambda: middle.payloads and slow.topic.neighbors)
     await middle.topic.broadcast(b"honest")
     await until(lambda: b"honest" in slow.payloads)
+
+
+async def test_an_onlooker_neither_takes_our_messages_nor_confirms_them(lab, nursery):
+    writer, reader = await pair(lab)
+    environment = dataclasses.replace(lab.world.add_host().environment, is_onlooker=True)
+    config = lab.config(dht_routers=[], peers=[writer.contact])
+    onlooker = await start_member(nursery, config, environment)
+    await until(lambda: onlooker.id in writer.topic.neighbors)
+    await reader.kill()
+    await writer.topic.broadcast(b"into the void")
+    await writer.topic.broadcast_neighbors(b"this too")
+    assert not await writer.topic.flush()
+    assert onlooker.payloads == []
