@@ -1,8 +1,9 @@
 """Finds the other topics that we share with a linked member, without waiting for the DHT.
 
 A node with many topics asks each admitted peer, once, about those that are new and have no
-neighbour. Every node answers. `matching.py` keeps both sides from learning anything of a topic that
-they do not hold. A match only makes the topic join that peer, which then passes its gate as usual.
+neighbour. Every node answers. `matching.py` keeps both sides from learning which topics the other
+has beyond their own, though a question shows that some topic is new and alone. A match only makes
+the topic join that peer, which then passes its gate as usual.
 """
 
 import bisect
