@@ -1,8 +1,8 @@
 """What a process holds: its tasks, descriptors, threads, memory, and the entries of its tables.
 
 No table is looked up by name. A table is any dict, set, list or deque that an object, a running
-function or a module of the package holds, with those inside it. A deque that has a `maxlen` is a
-ring, which stays full by design, so neither it nor the events in it are counted.
+function or a module of the package holds, with those inside it. Rings stay full by design, and
+are not counted: the readers' feeds with the events in them, and any deque that has a `maxlen`.
 """
 
 import gc
@@ -14,10 +14,13 @@ import psutil
 from tests.support.faults import count_tasks
 
 _TABLES = dict | set | list | deque
+_RING_MODULES = ("rendezvous.swarm.feed", "rendezvous.events")
 
 
 def _is_ours(module):
-    return isinstance(module, str) and module.startswith("rendezvous") and "events" not in module
+    return (
+        isinstance(module, str) and module.startswith("rendezvous") and module not in _RING_MODULES
+    )
 
 
 def _named_parts(owner):
