@@ -2,7 +2,7 @@
 
     python -m simulations.benchmarks.scenario_table [OPTION ...] [SCENARIO ...]
 
-It takes an hour of processor. With --results it keeps each run, and goes on where it stopped.
+It takes 45 minutes of processor. With --results it keeps each run, and can go on from there.
 """
 
 import argparse
@@ -19,8 +19,13 @@ from rendezvous.sim._reference import Reference
 from rendezvous.sim._result import percentile
 
 NO_LOCK_OR_WAIT = "reference, no lock or wait"
-MOST_SEEDS = {"steady": 1, "twenty": 3}
-"""These cost minutes for each seed. So does `thousand`, which the benchmark of members plays."""
+QUICK = (
+    *("warm-join", "cold-start", "clock-skew", "squatted-slot", "liars", "two-families"),
+    *("short-runs", "random-faults", "random-faults-no-history"),
+)
+SEEDS = {**dict.fromkeys(QUICK, 10), "steady": 1}
+USUAL_SEEDS = 3
+"""One seed takes about 5 s of processor if it is quick, and otherwise up to a minute."""
 
 
 def play(job):
@@ -49,7 +54,7 @@ def first_peer(runs):
 def healing(runs):
     times = [run["heal_s"] for run in runs]
     never = f" ({times.count(None)} never)" if None in times else ""
-    return f"{seconds(times, 0.5)}, {seconds(times, 0.95)}{never}"
+    return f"{seconds(times, 0.5)}, {seconds(times, 1)}{never}"
 
 
 def rejoining(runs):
@@ -70,7 +75,7 @@ def share(holds):
 
 
 FIRST_PEER = {"First peer: p50, p95": first_peer}
-HEALING = {"To one component: p50, p95": healing}
+HEALING = {"To one component: median, worst seed": healing}
 DELIVERED = {"Delivered, worst seed": worst("delivery_ratio", min, "{:.3%}")}
 WHOLE = {"Ends as one component": share(lambda run: run["components"] == 1)}
 PACKETS = {"DHT gets and puts a minute": mean_packets}
@@ -80,19 +85,19 @@ TABLES = {
         "flash-crowd": HEALING,
         "busy-split": HEALING,
         "lone-node": HEALING,
-        "steady": DELIVERED
-        | {
-            "Merge joins, worst seed": worst("merge_joins", max, "{:,.0f}"),
-            "Copies per delivery, worst seed": worst("copies_per_delivery", max, "{:.3f}"),
-        },
         "churn": DELIVERED,
         "dht-outage": DELIVERED | WHOLE,
         "clock-skew": {"Those 90 s apart are linked": share(lambda run: run["components"] <= 2)},
         "shared-ip": {"Runs with no ban": share(lambda run: not run["bans"])},
         "twenty": PACKETS,
     },
-    # The reference lacks what these test, so it is not run.
+    # The reference lacks what these test, or in `steady` is too slow to simulate.
     ("default",): {
+        "steady": {
+            "Delivered": worst("delivery_ratio", min, "{:.3%}"),
+            "Merge joins": worst("merge_joins", max, "{:,.0f}"),
+            "Copies for each delivery": worst("copies_per_delivery", max, "{:.3f}"),
+        },
         "squatted-slot": FIRST_PEER,
         "liars": FIRST_PEER,
         "two-families": HEALING | WHOLE,
@@ -146,7 +151,7 @@ def print_failures(runs):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="SCENARIO")
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, help="for every scenario, in place of its own count")
     parser.add_argument("--results", type=Path)
     parser.add_argument("--processes", type=int, help="one for each core by default")
     arguments = parser.parse_args()
@@ -161,13 +166,14 @@ def main():
     kept = arguments.results
     runs = [*map(json.loads, kept.read_text().splitlines())] if kept and kept.exists() else []
     done = {(run["scenario"], run["profile"], run["seed"]) for run in runs}
+    seeds = {name: arguments.seeds or SEEDS.get(name, USUAL_SEEDS) for name in names}
     jobs = dict.fromkeys(
         (name, column, seed)
-        for seed in range(1, arguments.seeds + 1)
+        for seed in range(1, max(seeds.values()) + 1)
         for columns, scenarios in tables.items()
         for column in columns
         for name in scenarios
-        if seed <= MOST_SEEDS.get(name, seed) and (name, column, seed) not in done
+        if seed <= seeds[name] and (name, column, seed) not in done
     )
     with multiprocessing.Pool(arguments.processes, maxtasksperchild=16) as pool:
         for run in pool.imap_unordered(play, jobs):
