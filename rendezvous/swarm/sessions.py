@@ -53,6 +53,8 @@ class Sessions:
         self._headers = {frame_type: frame_type.header(channel) for frame_type in Frame}
         self._passes: dict[bytes, Pass] = {}
         self._openings: dict[bytes, _Opening] = {}
+        self._asked: dict[Link, None] = {}
+        """The links on which our ticket has had no answer yet."""
 
     def frame_handlers(self) -> FrameHandlers:
         return {Frame.SUCCESSIONS: self._on_successions}
@@ -122,8 +124,10 @@ class Sessions:
         return peer in self._openings
 
     def expects_answer(self, link: Link) -> bool:
+        """A late answer counts too, or we would drop all that its sender goes on to send."""
         opening = self._openings.get(link.peer)
-        return link.peer in self.admitted or (opening is not None and opening.link is link)
+        is_awaited = opening is not None and opening.link is link
+        return is_awaited or link in self._asked or link.peer in self.admitted
 
     def admit(self, link: Link, ticket: Ticket, *, answer: bool) -> None:
         """For a ticket that is for us. UntrustedError if its bearer may not enter even so."""
@@ -134,6 +138,7 @@ class Sessions:
         if not self._links.admit(link):
             return
         self._passes[link.peer] = held
+        self._asked.pop(link, None)
         self._pass_on(policy.learn(chain), link.peer)
         if answer:
             link.send(self._ticket_frame(Frame.ACCEPT, link))
@@ -171,16 +176,19 @@ class Sessions:
             if isinstance(error, RefusedError) and opening.link is link:
                 opening.refusal = error
             opening.changed.ring()
+        self._asked.pop(link, None)
         self._passes.pop(link.peer, None)
         return self.admitted.pop(link.peer, None) is not None
 
     def leave(self) -> None:
         links = [each.outlet for each in self.admitted.values()]
         links += [opening.link for opening in self._openings.values() if opening.link]
+        links += [link for link in self._asked if link.peer not in self._openings]
         for link in links:
             link.send(self._headers[Frame.LEAVE])
         self.admitted.clear()
         self._passes.clear()
+        self._asked.clear()
         self._openings.clear()
 
     async def _open(self, peer: Peer, opening: _Opening) -> None:
@@ -213,6 +221,8 @@ class Sessions:
             return
         # A peer that we then refuse should not have taken us for its neighbour meanwhile.
         opening.link = link
+        if link.close_reason is None:
+            self._asked[link] = None
         opening.sent = opening.harmless if self.gate.policy.is_sure_of(link.peer) else 0
         for frame in (self._ticket_frame(Frame.ADMIT, link), *opening.frames[: opening.sent]):
             link.send(frame)

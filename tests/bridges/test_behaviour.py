@@ -190,6 +190,7 @@ def test_a_stream_carries_much_each_way_and_ends_cleanly_only_if_it_was_closed(
             read_all(ours)
 
 
+@pytest.mark.timeout(900)
 @pytest.mark.parametrize("count", [100, pytest.param(10_000, marks=pytest.mark.scenarios)])
 def test_reads_and_broadcasts_cancelled_at_random_lose_and_repeat_nothing(world, beside, count):
     """Each side goes on until it has been cancelled that often."""

@@ -9,7 +9,8 @@ import trio
 import trio.testing
 
 import rendezvous
-from rendezvous import UnreachableError
+from rendezvous import LinkConfig, UnreachableError
+from rendezvous.errors import LinkError
 from rendezvous.presence.words import Call, sign_call
 from rendezvous.swarm import requests
 from rendezvous.swarm.frames import Frame
@@ -295,3 +296,24 @@ async def test_bad_arguments_are_named(lab):
         await one.topic.request(other.id, "text")
     with pytest.raises(rendezvous.MessageTooLargeError):
         await one.topic.send(other.id, bytes(MIB + 1))
+
+
+async def test_an_admission_that_is_answered_late_loses_no_request(lab):
+    patient = LinkConfig(dead_after=60)
+    caller, sleeper = [await lab.add(dht_routers=[], links=patient) for _ in range(2)]
+    lab.nursery.start_soon(echo, caller.topic)
+    sessions, peer = caller.swarm.links.carrier, rendezvous.Peer.parse(sleeper.contact)
+    await sessions.connect(peer)
+    await trio.sleep(1)
+    sleeper.host.pause(12)
+    with pytest.raises(LinkError, match="did not answer"):
+        await sessions.enter(peer)
+    await until(lambda: caller.id in sleeper.swarm.links.carrier.admitted)
+
+    async def ask_again():
+        await trio.sleep(2)
+        await caller.topic.join_peers([peer])
+
+    lab.nursery.start_soon(ask_again)
+    with trio.fail_after(180):
+        assert await sleeper.topic.request(caller.id, b"still there?") == b"still there?"
