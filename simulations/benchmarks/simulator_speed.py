@@ -1,4 +1,4 @@
-"""How much faster than real time the simulator runs.
+"""How much faster than real time the simulator runs, by its processor time.
 
 python -m simulations.benchmarks.simulator_speed
 """
@@ -23,9 +23,9 @@ def main():
         ("50 nodes, 1 message a second", sim.parse_scenario(FIFTY + TALKING.format(1))),
         ("50 nodes, 20 messages a second", sim.parse_scenario(FIFTY + TALKING.format(20))),
     ):
-        started_at = time.perf_counter()
+        started_at = time.process_time()
         sim.run(scenario, seed=1)
-        seconds = time.perf_counter() - started_at
+        seconds = time.process_time() - started_at
         speed = scenario.settings.duration / seconds
         print(f"{label:30} {seconds:5.1f} s, {speed:5.1f} times real time", flush=True)
 
