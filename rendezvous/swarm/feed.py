@@ -125,8 +125,9 @@ class Reader(Generic[_Item]):
         count = feed.end - self.position
         if not 0 < count <= len(feed.entries):
             return 1.0 if count else 0.0
-        groups = feed.groups
-        _, size_before = groups[bisect.bisect_right(groups, feed.end - count, key=_END)]
+        # The middle of a deque is slow to reach, and its group is among the last `count`.
+        groups, first = feed.groups, max(len(feed.groups) - count, 0)
+        _, size_before = groups[bisect.bisect_right(groups, feed.end - count, first, key=_END)]
         size = feed.total_bytes - size_before
         return max(count / feed.max_items, size / feed.max_bytes)
 

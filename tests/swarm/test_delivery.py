@@ -12,6 +12,7 @@ from tests.support.lab import LOOPBACK, components, start_member, until
 
 
 @pytest.mark.scenarios
+@pytest.mark.timeout(600)
 async def test_thirty_nodes_deliver_everything_once_before_and_after_a_third_die(nursery):
     random = Random(1)
 
