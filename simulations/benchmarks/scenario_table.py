@@ -108,6 +108,7 @@ TABLES = {
         "silent-split": HEALING,
         "three-way-split": HEALING,
         "strangers": HEALING,
+        "strangers-split-dht": HEALING,
         "split-with-history": {
             "All have all, once, 30 s after the heal": share(lambda run: run["passed"])
         },
