@@ -80,6 +80,7 @@ def test_the_readmes_install_from_git(tmp_path):
     assert rendezvous.__version__.encode() in shell("\n".join(lines), tmp_path, PYTHONPATH="")
 
 
+@pytest.mark.scenarios
 def test_the_tutorials_test_finds_the_bug_and_its_last_step_mends_it(monkeypatch):
     first_try, _, test, mended = blocks(TUTORIAL, "python")
 

@@ -103,6 +103,7 @@ async def test_the_library_takes_it_in_place_of_the_rest():
                 pass
 
 
+@pytest.mark.scenarios
 def test_every_command_takes_it(tmp_path):
     (config := tmp_path / "c.toml").write_text('listen = "127.0.0.1:0"\ndht_routers = []\n')
     with Process("dht", *HERE) as dht:

@@ -154,6 +154,7 @@ async def test_a_neighbour_of_long_standing_is_still_remembered_after_a_kill(
     await until(lambda: mover.topic.neighbors == {stayer.id}, 2)
 
 
+@pytest.mark.scenarios
 async def test_a_rolling_restart_on_real_sockets(nursery):
     async with open_local_dht(1) as dht:
         members = [await start_member(nursery, dht.config()) for _ in range(6)]

@@ -103,6 +103,7 @@ def test_a_peers_text_stays_text_and_a_signal_gives_the_terminal_back(alone):
             assert me.finish() == 0
 
 
+@pytest.mark.scenarios
 def test_lines_that_reached_nobody_are_not_lost_silently(alone):
     with Terminal("join", "room", *alone, RENDEZVOUS_SECRET=SECRET) as me:
         me.expect("you are #")
@@ -130,6 +131,7 @@ def test_json_and_pipes_ask_nothing(alone):
     assert run("join", *alone).returncode == 2
 
 
+@pytest.mark.scenarios
 def test_a_named_join_comes_back_with_its_key_and_a_nameless_one_keeps_nothing(alone, tmp_path):
     def id_of(*arguments, home=tmp_path / "home"):
         done = run("join", *arguments, *alone, "--json", XDG_DATA_HOME=str(home))

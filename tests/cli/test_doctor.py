@@ -60,6 +60,7 @@ async def test_a_weak_secret_bad_keys_and_a_missing_extra_each_get_a_cure(monkey
     assert "node.pub" in (await examine(config, monkeypatch, topic=None))["keys"]
 
 
+@pytest.mark.scenarios
 def test_a_dead_router_fails_the_command_with_a_cure():
     result = run("doctor", *private("127.0.0.1:9"))
     assert result.returncode == 1

@@ -78,6 +78,7 @@ def test_one_variable_is_not_taken_for_the_secrets_of_several_topics(config):
     assert (result.returncode, b"RENDEZVOUS_SECRET" in result.stderr) == (2, True)
 
 
+@pytest.mark.scenarios
 def test_a_service_of_two_topics_takes_sends_reloads_and_logs_json(config):
     made = run("token", "create", "me", "--scope", "write", "--config", config)
     with Process("serve", "--config", config, secret=None) as service:

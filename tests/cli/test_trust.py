@@ -13,6 +13,7 @@ from tests.support.commands import Process, private
 BOB, EVE = (KeyPair(bytes([n]) * 32).public for n in range(2))
 
 
+@pytest.mark.scenarios
 def test_a_strict_node_follows_trust_add_and_remove_with_no_restart(tmp_path, command):
     offline, ours = private("127.0.0.1:9"), ("--data-dir", tmp_path)
     with Process("serve", "room", *offline, *ours, "--trust", "strict") as strict:

@@ -65,6 +65,7 @@ async def test_a_fresh_pair_meets_after_fifty_short_runs_on_real_sockets(nursery
         await until(lambda: one.topic.neighbors == {two.id}, 10)
 
 
+@pytest.mark.scenarios
 async def test_two_meet_though_the_minute_is_full_of_closed_ports(nursery):
     async with open_local_dht(3) as dht:
         arguments = nursery, dht.config(), Clock().environment

@@ -30,6 +30,7 @@ class CancelAfter(trio.abc.Instrument):
             self.scope.cancel()
 
 
+@pytest.mark.scenarios
 async def test_cancelling_at_any_step_and_rejoining_leaves_nothing(nursery, tmp_path):
     history = rendezvous.HistoryConfig(retention=60)
     async with open_local_dht(3) as dht:

@@ -83,6 +83,7 @@ async def test_a_strict_member_that_never_meets_the_rotated_peer_still_hears_it(
     await until(lambda: we.payloads == [b"under my new key"])
 
 
+@pytest.mark.scenarios
 async def test_five_nodes_rotate_an_identity_a_certificate_and_the_secret_under_traffic(
     nursery, tmp_path
 ):

@@ -109,6 +109,7 @@ async def test_only_topics_with_one_name_and_a_common_secret_meet_or_send_a_tick
         await until(lambda: all(topic.neighbors for topic in later), 3)
 
 
+@pytest.mark.scenarios
 async def test_more_topics_than_one_question_holds_meet_with_work_in_step_with_them(
     lab, monkeypatch
 ):
