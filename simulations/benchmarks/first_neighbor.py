@@ -12,6 +12,8 @@ import time
 from tests.support.commands import Process, private
 from tests.support.libtorrent_dht import LibtorrentDht
 
+from .peers.programs import write_bytecode
+
 RUNS = 15
 DHT_NODES = 20
 
@@ -33,6 +35,7 @@ def join(router):
 
 
 def main():
+    write_bytecode()
     with (
         LibtorrentDht(DHT_NODES) as dht,
         Process("serve", "benchmark", *private(dht.router)) as host,

@@ -29,7 +29,7 @@ def importing(rounds):
         "ours": functools.partial(_import_ms, sys.executable, "rendezvous"),
         "theirs": functools.partial(_import_ms, PEERS_PYTHON, "libp2p, libp2p.pubsub.gossipsub"),
     }
-    in_turn(1, measures)  # The first writes the bytecode.
+    in_turn(1, measures)  # The first reads the files from the disk.
     ms = in_turn(2 * rounds, measures)
     yield row("Import, ms", ms["ours"], "py-libp2p", ms["theirs"])
 

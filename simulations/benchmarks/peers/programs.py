@@ -3,12 +3,14 @@
 A worker takes commands as lines of words, and answers with lines of JSON.
 """
 
+import compileall
 import functools
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import rendezvous
 from tests.interop.build import CACHE, PEER, build_peer
 from tests.support.commands import Process
 
@@ -29,7 +31,13 @@ PROGRAMS = {
 }
 
 
+def write_bytecode():
+    """An installed package has it. A clone lacks it where Python is told not to write any."""
+    compileall.compile_dir(Path(rendezvous.__file__).parent, quiet=1)
+
+
 def install():
+    write_bytecode()
     call = functools.partial(subprocess.run, check=True, timeout=900, stdout=sys.stderr)
     build_peer()
     if not PEERS_PYTHON.exists():
