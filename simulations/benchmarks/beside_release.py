@@ -1,4 +1,4 @@
-"""Today's rates and delays on loopback over those of the release, which is installed from git for the run.
+"""Our rates and delays on loopback beside those of the release, which is installed from git.
 
 python -m simulations.benchmarks.beside_release [--rounds N]
 """
