@@ -9,7 +9,11 @@ import rendezvous
 
 ROOT = Path(rendezvous.__file__).parent
 NEEDS_AN_EXTRA = {"rendezvous.hub.server"}
-SLOW_TO_LOAD = {"rendezvous.cli.terminal.chat", "rendezvous.cli.terminal.welcome"}
+SLOW_TO_LOAD = {
+    "rendezvous.cli.sim",
+    "rendezvous.cli.terminal.chat",
+    "rendezvous.cli.terminal.welcome",
+}
 
 
 @functools.cache

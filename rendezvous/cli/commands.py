@@ -41,7 +41,6 @@ from .service import (
     run_service,
 )
 from .settings import Settings, load_settings, new_secret, on_spare_port, read_secrets
-from .sim import list_scenarios, play, replay_trace
 from .terminal import is_terminal
 
 app = typer.Typer(
@@ -411,6 +410,8 @@ def sim(
     as_json: options.AsJson = False,
 ) -> None:
     """Play a network scenario in virtual time."""
+    from .sim import list_scenarios, play, replay_trace  # It would slow every command's start.
+
     if show_list:
         list_scenarios()
     elif replay is not None:
