@@ -2,7 +2,7 @@
 
     python -m simulations.benchmarks.members [SCENARIO]
 
-It takes about 15 minutes of processor time, and 3 GiB.
+It takes about 15 minutes of processor time, and 1.5 GiB.
 """
 
 import resource
