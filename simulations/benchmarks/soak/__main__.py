@@ -34,7 +34,7 @@ _ANSWER_SECONDS = 400
 _SETTLE_SECONDS = 120
 _REST_SECONDS = AUTHOR_RETENTION_SECONDS + 120
 _SLACK = {"tasks": 0, "descriptors": 0, "threads": 0, "MiB": 50}
-"""Resident memory stays near its peak, which is about 20 MiB over the baseline."""
+"""Resident memory stays near its peak, which is about 30 MiB over the baseline."""
 _TABLE_SLACK = 64
 """For each table. Those of recent peers and minutes fill up to small bounds."""
 _KEPT_PER_VISITOR = {
