@@ -53,6 +53,8 @@ class RollCall:
         self._unsent: dict[bytes, set[bytes]] = {}
         """For each neighbour that takes part."""
         self._unanswered: set[bytes] = set()
+        self._id_from: dict[bytes, bytes] = {}
+        """The id that each neighbour has last sent, since we opened."""
         self._due: dict[bytes, None] = {}
         self._send_at = self._closes_at = math.inf
         self._opened_at = self._earliest = -math.inf
@@ -85,7 +87,7 @@ class RollCall:
             self._unanswered.add(peer)
 
     def neighbor_down(self, peer: bytes) -> None:
-        for table in (self._neighbors, self._unsent, self._due):
+        for table in (self._neighbors, self._unsent, self._id_from, self._due):
             table.pop(peer, None)
         self._unanswered.discard(peer)
 
@@ -101,13 +103,15 @@ class RollCall:
         if peer not in self._neighbors:
             return
         is_new = id not in self._ids
+        # A neighbour that has opened another call has forgotten our names, and waits for them.
+        has_reopened = self._id_from.get(peer, id) != id
         if is_new and not self._is_open:
             self._open(id, now, is_ours=False)
-        elif is_new or peer not in self._unsent:
+        elif is_new or has_reopened or peer not in self._unsent:
             self._include(peer, now)
             if is_new and now > self._opened_at + _WISH_SECONDS / 2:
                 self._repeat(now)
-        self._ids[id] = None
+        self._ids[id], self._id_from[peer] = None, id
         drop_oldest(self._ids, _MAX_IDS)
         self._unanswered.discard(peer)
         self._hear(names, peer, now)
@@ -133,7 +137,8 @@ class RollCall:
     def _repeat(self, now: float) -> None:
         """Our names may be older than the loss behind a later roll call, so another follows it."""
         self._earliest = now + _OPEN_SECONDS + _QUIET_SECONDS * self._random.uniform(1, 2)
-        self.wish(now, after_a_loss=False)
+        # The end of the later call may still reach us, and that must not count as the next one.
+        self.wish(self._earliest, after_a_loss=False)
 
     def _open(self, id: bytes, now: float, *, is_ours: bool) -> None:
         self._id, self._ids[id], self._is_ours = id, None, is_ours
@@ -141,7 +146,7 @@ class RollCall:
         is_met = self._last_wish_at - _WISH_SECONDS / 2 <= now
         self._wished_at = math.inf if is_met else self._last_wish_at
         self._members = {id[:NAME_BYTES]: id for id in self._roster.rows}
-        self._named, self._unknown, self._unsent = set(), set(), {}
+        self._named, self._unknown, self._unsent, self._id_from = set(), set(), {}, {}
         self._hear([id[:NAME_BYTES] for id in (self._own_id, *self._neighbors)], None, now)
         self._unanswered = set(self._neighbors)
         for peer in self._neighbors:

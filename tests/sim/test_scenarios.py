@@ -154,6 +154,23 @@ def test_a_bad_scenario_names_the_file_the_key_and_the_cure(tmp_path, old, new, 
         sim.load_scenario(file)
 
 
+@pytest.mark.parametrize("seed", [8, 25, 29])
+def test_roll_calls_that_overlap_do_not_keep_a_dead_member_listed(seed):
+    scenario = sim.parse_scenario("""
+        duration = "110s"
+        group = [{name = "swarm", count = 6}]
+        [[event]]
+        at = "20s"
+        action = "restart"
+        gap = "4s"
+        new_address = true
+        ends_by = "crash"
+        keep_data = false
+    """)
+    metrics = sim.run(scenario, seed=seed).metrics
+    assert (metrics["wrong_lists"], metrics["false_downs"]) == (0, 0)
+
+
 def test_the_seed_picks_random_faults_and_they_end_with_a_whole_network():
     scenario = sim.load_scenario("random-faults")
     plans = [with_faults_picked(scenario, seed).actions for seed in (*range(20), 0)]
