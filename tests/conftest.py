@@ -1,18 +1,16 @@
-import compileall
 import gc
 import ipaddress
 import itertools
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-import rendezvous
 from rendezvous.sim._time import run_virtually
 from rendezvous.sim._world import open_world
+from tests.support.bytecode import write_bytecode
 from tests.support.lab import Lab, Roster
 from tests.support.libtorrent_dht import LibtorrentDht
 from tests.support.namespaces import Namespaces
@@ -45,9 +43,8 @@ sys.addaudithook(_stay_on_loopback)
 
 
 def pytest_sessionstart(session):
-    """Where Python is told to write no bytecode, every child would compile the package anew."""
     if not hasattr(session.config, "workerinput"):
-        compileall.compile_dir(Path(rendezvous.__file__).parent, quiet=2)
+        write_bytecode()
 
 
 def pytest_collection_finish():

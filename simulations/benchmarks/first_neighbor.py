@@ -9,10 +9,9 @@ import subprocess
 import sys
 import time
 
+from tests.support.bytecode import write_bytecode
 from tests.support.commands import Process, private
 from tests.support.libtorrent_dht import LibtorrentDht
-
-from .peers.programs import write_bytecode
 
 RUNS = 15
 DHT_NODES = 20

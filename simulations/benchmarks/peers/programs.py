@@ -3,15 +3,14 @@
 A worker takes commands as lines of words, and answers with lines of JSON.
 """
 
-import compileall
 import functools
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-import rendezvous
 from tests.interop.build import CACHE, PEER, build_peer
+from tests.support.bytecode import write_bytecode
 from tests.support.commands import Process
 
 WORKERS = Path(__file__).with_name("workers")
@@ -29,11 +28,6 @@ PROGRAMS = {
     "hyperswarm": ["node", _NODE / "swarm.js"],
     "servers": [sys.executable, WORKERS / "servers.py"],
 }
-
-
-def write_bytecode():
-    """An installed package has it. A clone lacks it where Python is told not to write any."""
-    compileall.compile_dir(Path(rendezvous.__file__).parent, quiet=1)
 
 
 def install():
